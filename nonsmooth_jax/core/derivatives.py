@@ -1,0 +1,51 @@
+"""Derivatives that do not exist are NaN, never a silent zero."""
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from nonsmooth_jax.core.types import Array, PyTree
+
+# A linear map that sends zero to zero and all else to NaN. Multiplying by NaN would not do: in
+# reverse mode it spoils the gradient of every other output whenever a zero cotangent is explicit.
+_spoil = Primitive("nonsmooth_jax_spoil")
+
+
+def _spoil_values(tangent: Array) -> Array:
+    return jnp.where(tangent == 0, tangent, jnp.nan)
+
+
+_spoil.def_impl(_spoil_values)
+_spoil.def_abstract_eval(lambda tangent: tangent)
+mlir.register_lowering(_spoil, mlir.lower_fun(_spoil_values, multiple_results=False))
+ad.deflinear2(_spoil, lambda cotangent, _: [_spoil.bind(cotangent)])
+batching.defvectorized(_spoil)
+
+
+def _is_float(leaf: object) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def undefined_tangent(outputs: PyTree, input_tangents: PyTree) -> PyTree:
+    """For a `custom_jvp` rule: tangents of `outputs` that are NaN wherever they are used."""
+    spoiled = [jnp.sum(_spoil.bind(t)) for t in jax.tree.leaves(input_tangents) if _is_float(t)]
+
+    def tangent(leaf: Array) -> Array:
+        if not _is_float(leaf):
+            return jax.custom_derivatives.zero_from_primal(leaf)
+        total = sum((part.astype(leaf.dtype) for part in spoiled), jnp.zeros((), leaf.dtype))
+        return _spoil.bind(jnp.broadcast_to(total, leaf.shape))
+
+    return jax.tree.map(tangent, outputs)
+
+
+@jax.custom_jvp
+def undefined_derivative(outputs: PyTree, inputs: PyTree) -> PyTree:
+    """Return `outputs`, with a NaN derivative in `inputs` that leaves other results' alone."""
+    return outputs
+
+
+@undefined_derivative.defjvp
+def _undefined_jvp(primals: tuple[PyTree, PyTree], tangents: PyTree) -> tuple[PyTree, PyTree]:
+    return undefined_derivative(*primals), undefined_tangent(primals[0], tangents)

@@ -1,0 +1,70 @@
+"""Vector arithmetic on pytrees. Results keep the dtypes of the first argument."""
+
+import functools
+import operator
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from nonsmooth_jax.core.types import Array, PyTree, Scalar
+
+# GPUs otherwise multiply float32 in TF32, which is too coarse for a certificate.
+EXACT = jax.lax.Precision.HIGHEST
+
+add = optax.tree.add
+sub = optax.tree.sub
+zeros_like = optax.tree.zeros_like
+
+
+def dtype(x: PyTree) -> jnp.dtype:
+    """The dtype of scalars computed from `x`: its widest, and at least float32."""
+    return jnp.result_type(jnp.float32, *(jnp.result_type(leaf) for leaf in jax.tree.leaves(x)))
+
+
+def size(x: PyTree) -> int:
+    """The number of entries."""
+    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(x))
+
+
+def scale(x: PyTree, factor: Scalar) -> PyTree:
+    """`factor * x`."""
+    return jax.tree.map(lambda a: (factor * a).astype(a.dtype), x)
+
+
+def add_scaled(x: PyTree, factor: Scalar, y: PyTree) -> PyTree:
+    """`x + factor * y`."""
+    return jax.tree.map(lambda a, b: (a + factor * b).astype(a.dtype), x, y)
+
+
+def vdot(x: PyTree, y: PyTree) -> Array:
+    """The inner product."""
+    wide = dtype((x, y))
+    product = functools.partial(jnp.vdot, precision=EXACT, preferred_element_type=wide)
+    return functools.reduce(operator.add, jax.tree.leaves(jax.tree.map(product, x, y)))
+
+
+def max_abs(x: PyTree) -> Array:
+    """The largest magnitude of an entry."""
+    peaks = (jnp.max(jnp.abs(leaf), initial=0).astype(dtype(x)) for leaf in jax.tree.leaves(x))
+    return functools.reduce(jnp.maximum, peaks)
+
+
+def norm(x: PyTree) -> Array:
+    """The Euclidean norm, free of overflow and underflow, with derivative zero at zero."""
+    peak = jax.lax.stop_gradient(max_abs(x))
+    unit = jnp.where((peak > 0) & jnp.isfinite(peak), peak, 1)
+    scaled = jax.tree.map(lambda leaf: leaf / unit, x)
+    square = vdot(scaled, scaled)
+    return jnp.where(square == 0, 0, unit * jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:
+    """`x` if the scalar condition holds, else `y`."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+
+
+def all_finite(x: PyTree) -> Array:
+    """Whether no entry is NaN or infinite."""
+    flags = (jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(x))
+    return functools.reduce(operator.and_, flags, jnp.array(True))
