@@ -1,0 +1,171 @@
+"""Linear operators: the interface, and dense matrices."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nonsmooth_jax.core.checks import as_real_array, require
+from nonsmooth_jax.core.struct import Struct
+from nonsmooth_jax.core.tree import EXACT
+from nonsmooth_jax.core.types import Array, ArrayLike, PyTree
+
+
+class Operator(Struct):
+    """A linear map and its adjoint. It is a pytree, so pass it to `jit` as an argument."""
+
+    # NumPy then leaves `array @ operator` to `__rmatmul__`.
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of entries in the output, and in the input."""
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating type of the entries."""
+        raise NotImplementedError
+
+    @property
+    def T(self) -> "Operator":
+        """The adjoint."""
+        raise NotImplementedError
+
+    def matvec(self, x: PyTree) -> PyTree:
+        """`A x`."""
+        raise NotImplementedError
+
+    def rmatvec(self, y: PyTree) -> PyTree:
+        """`Aᵀ y`."""
+        raise NotImplementedError
+
+    def astype(self, dtype: Any) -> "Operator":
+        """The same map in another floating type."""
+        raise NotImplementedError
+
+    def scale(self, rows: PyTree, columns: PyTree) -> "Operator":
+        """`diag(rows) A diag(columns)`."""
+        raise NotImplementedError
+
+    def to_dense(self) -> Array:
+        """The whole matrix. No solver calls this on a large operator."""
+        raise NotImplementedError
+
+    def input_zeros(self) -> PyTree:
+        """The zero vector that `matvec` takes."""
+        return jnp.zeros(self.shape[1], self.dtype)
+
+    def output_zeros(self) -> PyTree:
+        """The zero vector that `rmatvec` takes."""
+        return jnp.zeros(self.shape[0], self.dtype)
+
+    def __matmul__(self, x: PyTree) -> PyTree:
+        return self.matvec(x)
+
+    def __rmatmul__(self, y: PyTree) -> PyTree:
+        return self.rmatvec(y)
+
+
+class MatrixOperator(Operator):
+    """An operator on plain vectors whose entries are stored: dense or sparse.
+
+    As with a NumPy matrix, `A @ X` and `Y @ A` also take two-dimensional arrays.
+    """
+
+    def map_entries(self, function: Callable[[Array], Array]) -> Self:
+        """Apply an elementwise function, which must send zero to zero."""
+        raise NotImplementedError
+
+    def row_maxima(self) -> Array:
+        """The largest magnitude in each row."""
+        raise NotImplementedError
+
+    def to_scipy(self) -> Any:
+        """A concrete operator as a SciPy CSR array with no stored zeros."""
+        raise NotImplementedError
+
+    @property
+    def T(self) -> "MatrixOperator":
+        """The transpose."""
+        raise NotImplementedError
+
+    def scale(self, rows: Array, columns: Array) -> Self:
+        """`diag(rows) A diag(columns)`."""
+        raise NotImplementedError
+
+    def astype(self, dtype: Any) -> Self:
+        """The same matrix in another floating type."""
+        return self if dtype == self.dtype else self.map_entries(lambda a: a.astype(dtype))
+
+    def __abs__(self) -> Self:
+        return self.map_entries(jnp.abs)
+
+    def __matmul__(self, x: ArrayLike) -> Array:
+        x = jnp.asarray(x)
+        return jax.vmap(self.matvec, 1, 1)(x) if x.ndim == 2 else self.matvec(x)
+
+    def __rmatmul__(self, y: ArrayLike) -> Array:
+        y = jnp.asarray(y)
+        return jax.vmap(self.rmatvec)(y) if y.ndim == 2 else self.rmatvec(y)
+
+    def _operand(self, vector: ArrayLike, axis: int) -> Array:
+        vector = jnp.asarray(vector)
+        require(
+            vector.shape == (self.shape[axis],),
+            f"an operator of shape {self.shape} needs a vector of length {self.shape[axis]} "
+            f"here, but was given shape {vector.shape}",
+        )
+        return vector
+
+
+class DenseOperator(MatrixOperator):
+    """A two-dimensional array, which may be sharded over a mesh."""
+
+    matrix: Array
+
+    def __init__(self, matrix: ArrayLike) -> None:
+        matrix = as_real_array("matrix", matrix)
+        require(matrix.ndim == 2, f"matrix must be two-dimensional, but has shape {matrix.shape}")
+        self._set(matrix=matrix)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[-2], self.matrix.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    @property
+    def T(self) -> "DenseOperator":
+        return self.replace(matrix=self.matrix.mT)
+
+    def matvec(self, x: Array) -> Array:
+        return jnp.matmul(self.matrix, self._operand(x, 1), precision=EXACT)
+
+    def rmatvec(self, y: Array) -> Array:
+        # `matrix.T @ y` is several times slower on a CPU.
+        return jnp.matmul(self._operand(y, 0), self.matrix, precision=EXACT)
+
+    def map_entries(self, function: Callable[[Array], Array]) -> Self:
+        return self.replace(matrix=function(self.matrix))
+
+    def scale(self, rows: Array, columns: Array) -> Self:
+        return self.replace(matrix=rows[:, None] * self.matrix * columns[None, :])
+
+    def row_maxima(self) -> Array:
+        return jnp.max(jnp.abs(self.matrix), axis=1, initial=0)
+
+    def to_dense(self) -> Array:
+        return self.matrix
+
+    def to_scipy(self) -> Any:
+        import scipy.sparse
+
+        return scipy.sparse.csr_array(np.asarray(self.matrix))
+
+    def __repr__(self) -> str:
+        return f"DenseOperator(shape={getattr(self.matrix, 'shape', None)})"
