@@ -1,0 +1,51 @@
+"""The sizes of a matrix's rows, columns and products, against which errors are judged.
+
+Each function takes an operator, or on the host a SciPy matrix. A matrix-free operator has no
+entries to look at, so it is probed with fixed vectors that look random.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.linalg.norms import scrambled
+from nonsmooth_jax.linalg.operator import MatrixOperator, Operator
+
+_PROBES = 8
+
+
+def row_sizes(A: Any) -> Array:
+    """The largest magnitude in each row, or 1 for an empty row."""
+    if isinstance(A, MatrixOperator):
+        sizes = A.row_maxima()
+    elif isinstance(A, Operator):
+        sizes = _probe(A, jnp.ones(A.shape[1], A.dtype))
+    else:
+        A = A.tocsr()
+        sizes, filled = np.zeros(A.shape[0], A.dtype), np.diff(A.indptr) > 0
+        sizes[filled] = np.maximum.reduceat(np.abs(A.data), A.indptr[:-1][filled])
+    return sizes + (sizes == 0)
+
+
+def term_sizes(A: Any, x: Array) -> Array:
+    """`|A| |x|`, the size of the terms in `A x`. Probing gives less, and so a stricter test."""
+    return _probe(A, x) if _is_matrix_free(A) else abs(A) @ abs(x)
+
+
+def transposed_term_sizes(A: Any, y: Array) -> Array:
+    """`|A|ᵀ |y|`."""
+    return _probe(A.T, y) if _is_matrix_free(A) else abs(y) @ abs(A)
+
+
+def _is_matrix_free(A: Any) -> bool:
+    return isinstance(A, Operator) and not isinstance(A, MatrixOperator)
+
+
+def _probe(A: Operator, x: Array) -> Array:
+    def widen(seed: Array, peak: Array) -> Array:
+        return jnp.maximum(peak, jnp.abs(A.matvec(x * scrambled(x.size, x.dtype, seed))))
+
+    return jax.lax.fori_loop(0, _PROBES, widen, A.output_zeros())

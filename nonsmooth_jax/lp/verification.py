@@ -1,0 +1,259 @@
+"""The tests that a point must pass to be called optimal, and a ray to be called a proof.
+
+They are PDLP's three tests in the Euclidean norm, and then the same again with each row and column
+judged against its own terms, which no huge bound or badly scaled row elsewhere can loosen. The
+code runs on JAX arrays inside a solver's loop, and on NumPy arrays with no compilation.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from nonsmooth_jax.core.struct import Struct, static
+from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.lp.magnitudes import row_sizes, term_sizes, transposed_term_sizes
+from nonsmooth_jax.lp.model import LinearProgram
+
+# A bound this many times larger than its variable stands for "none"...
+_FAR = 1e7
+# ...provided that the reduced cost which points at it is this much smaller than the tolerance.
+_FAR_STRICTNESS = 1e3
+
+
+class Errors(NamedTuple):
+    """How far a primal-dual pair is from optimal.
+
+    Attributes:
+        value: The primal objective.
+        reduced_costs: `c + quadratic * x - Aᵀy`.
+        primal_residual: The norm of the rows' violations.
+        dual_residual: The norm of the reduced costs that no bound accounts for.
+        gap: The distance between the objectives, or the residuals' effect on them if larger.
+        primal: The least tolerance at which x is feasible.
+        dual: The least tolerance at which y is feasible.
+        worst: The least tolerance at which the pair is optimal.
+    """
+
+    value: Array
+    reduced_costs: Array
+    primal_residual: Array
+    dual_residual: Array
+    gap: Array
+    primal: Array
+    dual: Array
+    worst: Array
+
+
+class Verifier(Struct):
+    """A minimisation, with the sizes that its errors are judged against.
+
+    Args:
+        lp: The program.
+        quadratic: A vector that adds `sum(quadratic * x**2) / 2` to the objective.
+        host: Compute with NumPy and SciPy. The matrix must be concrete and have entries.
+    """
+
+    lp: LinearProgram
+    quadratic: Array | None
+    row_sizes: Array
+    column_sizes: Array  # Once the rows have size 1, and at most 1.
+    side_norm: Array
+    cost_norm: Array
+    # PDLP adds 1 to each scale. For a model whose numbers are all tiny, these add less.
+    x_unit: Array
+    cost_unit: Array
+    constant: Array  # The part of the objective that must not loosen the gap test.
+    host: bool = static()
+
+    def __init__(
+        self, lp: LinearProgram, quadratic: Array | None = None, *, host: bool = False
+    ) -> None:
+        if host:
+            vectors = ("c", "row_lower", "row_upper", "lower", "upper", "offset")
+            arrays = {name: np.asarray(getattr(lp, name)) for name in vectors}
+            lp = lp.replace(A=lp.A.to_scipy(), **arrays)  # type: ignore[attr-defined]
+            quadratic = None if quadratic is None else np.asarray(quadratic)  # type: ignore[assignment]
+        self._set(lp=lp, quadratic=quadratic, host=host, constant=lp.offset)
+        xp, rows = self.xp, row_sizes(lp.A)
+        columns = transposed_term_sizes(lp.A, 1 / rows)
+        sides = xp.maximum(abs(self._finite(lp.row_lower)), abs(self._finite(lp.row_upper)))
+        bounds = xp.maximum(abs(self._finite(lp.lower)), abs(self._finite(lp.upper)))
+        self._set(
+            row_sizes=rows,
+            column_sizes=self._unit(columns),
+            side_norm=self._safe_norm(sides),
+            cost_norm=self._safe_norm(lp.c),
+            x_unit=self._unit(xp.maximum(self._peak(sides / rows), self._peak(bounds))),
+            cost_unit=self._unit(self._peak(lp.c)),
+        )
+
+    @property
+    def xp(self) -> Any:
+        """The array module."""
+        return np if self.host else jnp
+
+    def standing_for(self, original: "Verifier") -> Self:
+        """Judge a presolved program by the norms of the one that it came from."""
+        kept = ("side_norm", "cost_norm", "x_unit", "cost_unit", "constant")
+        return self.replace(**{name: getattr(original, name) for name in kept})
+
+    def clip(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Put x within its bounds, and give y only signs that have a side."""
+        return self.xp.clip(x, self.lp.lower, self.lp.upper), self._signed(y)
+
+    def errors(
+        self, x: Array, y: Array, Ax: Array | None = None, ATy: Array | None = None
+    ) -> Errors:
+        """Measure a pair that `clip` leaves unchanged. Pass the products if they are at hand."""
+        xp, lp = self.xp, self.lp
+        Ax = lp.A @ x if Ax is None else Ax
+        ATy = y @ lp.A if ATy is None else ATy
+        gradient = lp.c if self.quadratic is None else lp.c + self.quadratic * x
+        reduced = gradient - ATy
+
+        nearest = xp.clip(Ax, lp.row_lower, lp.row_upper)
+        violation = Ax - nearest
+        row_scale = abs(nearest) + term_sizes(lp.A, x) + self.x_unit * self.row_sizes
+        slack = xp.where(y > 0, nearest - lp.row_lower, xp.where(y < 0, lp.row_upper - nearest, 0))
+
+        column_scale = abs(gradient) + transposed_term_sizes(lp.A, y)
+        column_scale = column_scale + self.cost_unit * self.column_sizes
+        relative = abs(reduced) / column_scale
+        distance = xp.where(reduced > 0, x - lp.lower, lp.upper - x)
+        x_scale = abs(x) + self.x_unit
+        unbounded = xp.isinf(distance)
+        far = ~unbounded & (distance > _FAR * x_scale) & (relative < self._ray_tolerances[0] * 1e3)
+        residual = xp.where(unbounded | far, reduced, 0)
+        distance = xp.where(unbounded | far, 0, distance)
+
+        # The duality gap is the sum of these three, which does not cancel as two objectives do.
+        complementarity = xp.sum(abs(y) * slack) + xp.sum(abs(reduced) * distance)
+        primal_effect, dual_effect = xp.sum(y * violation), xp.sum(residual * x)
+        difference = complementarity + primal_effect + dual_effect
+        gap = self._largest(abs(difference), abs(difference - dual_effect), abs(primal_effect))
+        value = xp.sum((lp.c + gradient) / 2 * x) + lp.offset
+        size = xp.minimum(*(abs(v) + abs(v - difference) for v in (value, value - self.constant)))
+
+        # One huge term of the objective can hide all the others from the gap, but not from this.
+        typical_cost = xp.sum(abs(gradient)) / max(x.size, 1) + self.cost_unit
+        pull = abs(y) * self.row_sizes
+        mismatch = xp.sum(pull / (pull + typical_cost) * (slack / (slack + row_scale)))
+        mismatch = mismatch + xp.sum(relative * (distance / (distance + x_scale)))
+
+        primal_residual, dual_residual = self._norm(violation), self._norm(residual)
+        primal = xp.maximum(
+            primal_residual / (1 + self.side_norm), self._root_mean_square(violation / row_scale)
+        )
+        noise = 100 * np.finfo(x.dtype).eps
+        dual = self._largest(
+            dual_residual / (1 + self.cost_norm),
+            self._root_mean_square(residual / column_scale),
+            _FAR_STRICTNESS * self._peak(xp.where(far & (relative > noise), relative, 0)),
+        )
+        worst = self._largest(
+            primal,
+            dual,
+            gap / (self.x_unit * self.cost_unit + size),
+            (mismatch / max(x.size + y.size, 1)) ** 2,
+        )
+        return Errors(value, reduced, primal_residual, dual_residual, gap, primal, dual, worst)
+
+    def dual_ray(self, y: Array) -> tuple[Array, Array]:
+        """Tidy a candidate Farkas vector, and say whether it proves the program infeasible."""
+        xp, lp = self.xp, self.lp
+        y = self._tidy(self._signed(y), self.row_sizes)
+        reduced = -(y @ lp.A)
+        side = xp.where(y > 0, lp.row_lower, xp.where(y < 0, lp.row_upper, 0))
+        bound = xp.where(reduced > 0, lp.lower, xp.where(reduced < 0, lp.upper, 0))
+        residual, bound = xp.where(xp.isinf(bound), reduced, 0), self._finite(bound)
+        terms = transposed_term_sizes(lp.A, y)
+        rounding = 4 * np.finfo(y.dtype).eps * xp.sum(terms * abs(bound))
+        return y, self._is_proof(
+            gain=xp.sum(y * side) + xp.sum(reduced * bound) - rounding,
+            gain_terms=xp.sum(abs(y * side)) + xp.sum(abs(reduced * bound)),
+            residual=abs(residual) / self.column_sizes,
+            residual_terms=terms / self.column_sizes,
+            length=self._peak(y * self.row_sizes),
+            reach=xp.maximum(self._peak(side / self.row_sizes), self._peak(bound)),
+        )
+
+    def primal_ray(self, direction: Array) -> tuple[Array, Array]:
+        """Tidy a direction, and say whether a feasible program would be unbounded along it."""
+        xp, lp = self.xp, self.lp
+        direction = self._recede(direction, lp.lower, lp.upper)
+        if self.quadratic is not None:
+            direction = xp.where(self.quadratic > 0, 0, direction)
+        direction = self._tidy(direction, self.column_sizes)
+        change = lp.A @ direction
+        violation = change - self._recede(change, lp.row_lower, lp.row_upper)
+        return direction, self._is_proof(
+            gain=-xp.sum(lp.c * direction),
+            gain_terms=xp.sum(abs(lp.c * direction)),
+            residual=abs(violation) / self.row_sizes,
+            residual_terms=term_sizes(lp.A, direction) / self.row_sizes,
+            length=self._peak(direction * self.column_sizes),
+            reach=self._peak(xp.where(direction == 0, 0, lp.c / self.column_sizes)),
+        )
+
+    def _is_proof(
+        self,
+        gain: Array,
+        gain_terms: Array,
+        residual: Array,
+        residual_terms: Array,
+        length: Array,
+        reach: Array,
+    ) -> Array:
+        """Whether a ray is exact for entries that differ negligibly from the program's.
+
+        Each residual must be a cancellation among its own terms, or be mere rounding. And the gain
+        must outweigh what the residuals could cost at the largest numbers in play, `reach`.
+        """
+        relative, floor = self._ray_tolerances
+        cancels = self.xp.all(residual <= relative * residual_terms + floor * length)
+        return cancels & (gain > relative * gain_terms + 10 * reach * self.xp.sum(residual))
+
+    @property
+    def _ray_tolerances(self) -> tuple[float, float]:
+        return (1e-8, 1e-12) if self.lp.dtype == np.float64 else (1e-5, 1e-6)
+
+    def _tidy(self, ray: Array, sizes: Array) -> Array:
+        """Drop the entries that are rounding, and make the largest 1."""
+        kept = abs(ray) * sizes > self._ray_tolerances[1] * self._peak(ray * sizes)
+        ray = self.xp.where(kept, ray, 0)
+        return ray / self._nonzero(self._peak(ray))
+
+    def _signed(self, y: Array) -> Array:
+        sideless = self.xp.isinf(self.xp.where(y > 0, self.lp.row_lower, self.lp.row_upper))
+        return self.xp.where(sideless, 0, y)
+
+    def _recede(self, direction: Array, lower: Array, upper: Array) -> Array:
+        """Project on the directions in which the interval has no end."""
+        blocked = self.xp.isfinite(self.xp.where(direction > 0, upper, lower))
+        return self.xp.where(blocked, 0, direction)
+
+    def _finite(self, values: Array) -> Array:
+        return self.xp.where(self.xp.isinf(values), 0, values)
+
+    def _nonzero(self, values: Array) -> Array:
+        return values + (values == 0)
+
+    def _unit(self, values: Array) -> Array:
+        return self.xp.minimum(self._nonzero(values), 1)
+
+    def _peak(self, values: Array) -> Array:
+        return self.xp.max(abs(values), initial=0)
+
+    def _largest(self, *values: Array) -> Array:
+        return self.xp.max(self.xp.stack(values))
+
+    def _norm(self, values: Array) -> Array:
+        return self.xp.sqrt(self.xp.sum(values * values))
+
+    def _safe_norm(self, values: Array) -> Array:
+        unit = self._nonzero(self._peak(values))
+        return unit * self._norm(values / unit)
+
+    def _root_mean_square(self, values: Array) -> Array:
+        return self._norm(values) / max(values.size, 1) ** 0.5
