@@ -1,0 +1,137 @@
+"""Solution sets of linear equations."""
+
+import dataclasses
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from nonsmooth_jax.core import checks, tree
+from nonsmooth_jax.core.types import Array, ArrayLike, PyTree, Scalar
+from nonsmooth_jax.sets.base import ConvexSet
+from nonsmooth_jax.sets.parameters import FINITE, convert, rounding, spoil_unless
+from nonsmooth_jax.sets.scalar import divide, settle
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=tree.EXACT)
+
+
+class Affine(ConvexSet):
+    """The set `A x = b`, where `x` is flattened to a vector.
+
+    `A` is factored once, as a dense matrix, when the set is built. Redundant rows are fine.
+    Equations that contradict each other raise `ValueError`, or give NaN if they are traced.
+
+    Example:
+        >>> from nonsmooth_jax.sets import Affine
+        >>> Affine([[1, 1], [2, 2]], [2, 4]).project([3.0, 0.0]).round(6).tolist()
+        [2.5, -0.5]
+    """
+
+    A: Array
+    b: Array
+    # `whitening @ A` is `basis`, whose rows are orthonormal or zero.
+    whitening: Array = dataclasses.field(repr=False)
+    basis: Array = dataclasses.field(repr=False)
+    consistent: Array = dataclasses.field(repr=False)
+
+    def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
+        A, b = dense_matrix("A", A), convert("b", checks.as_real_array("b", b), FINITE)
+        if b.shape not in ((), A.shape[:1]):
+            raise ValueError(f"b has shape {b.shape}, but A has {A.shape[0]} rows")
+        whitening, basis, consistent = _factor(*jax.lax.stop_gradient((A, b)))
+        checks.require(consistent, "the equations A x = b are inconsistent")
+        b = jnp.broadcast_to(b, A.shape[:1])
+        self._set(A=A, b=b, whitening=whitening, basis=basis, consistent=consistent)
+
+    def replace(self, **changes: Any) -> Self:
+        """Return the set with another `A` or `b`, factored anew."""
+        return type(self)(**{"A": self.A, "b": self.b} | changes)
+
+    def _valid(self, x: PyTree) -> Array:
+        if tree.size(x) != self.A.shape[1]:
+            raise ValueError(f"x has {tree.size(x)} entries, but A has {self.A.shape[1]} columns")
+        return self.consistent
+
+    def _equations(self) -> tuple[Array, Array]:
+        """The same set as `basis @ x = offset`."""
+        whitening, basis = _follow(self.A, *jax.lax.stop_gradient((self.whitening, self.basis)))
+        return basis, _dot(whitening, self.b)
+
+    def _project(self, x: PyTree) -> PyTree:
+        v, restore = ravel_pytree(x)
+        basis, offset = self._equations()
+        first = v - _dot(_dot(basis, v), basis)
+        return restore(settle(first, first - _dot(_dot(basis, first), basis)) + _dot(offset, basis))
+
+    def _contains(self, x: PyTree, tol: Scalar) -> Array:
+        v, allowed = ravel_pytree(x)[0], self._rounding_error(x)
+        basis, offset = self._equations()
+        # If A is ill-conditioned, a point can solve the equations yet be far from their solution.
+        solves = jnp.all(jnp.abs(_dot(self.A, v) - self.b) <= allowed * _row_norms(self.A))
+        return solves | (tree.norm(_dot(basis, v) - offset) <= tol + allowed)
+
+    def _project_normal(self, x: PyTree, v: PyTree, tol: Scalar) -> PyTree:
+        flat, restore = ravel_pytree(v)
+        basis, _ = self._equations()
+        return restore(_dot(_dot(basis, flat), basis))
+
+    def _linear_minimizer(self, d: PyTree) -> PyTree:
+        basis, offset = self._equations()
+        bounded = tree.norm(tree.sub(d, self._project_normal(d, d, 0))) <= self._rounding_error(d)
+        return ravel_pytree(d)[1](spoil_unless(bounded, _dot(offset, basis)))
+
+
+def dense_matrix(name: str, matrix: Any) -> Array:
+    """Convert a dense, sparse or operator form of a matrix to a finite 2-D array."""
+    for method in ("to_dense", "toarray", "todense"):
+        if hasattr(matrix, method):
+            matrix = getattr(matrix, method)()
+            break
+    matrix = convert(name, checks.as_real_array(name, matrix), FINITE)
+    if matrix.ndim != 2:
+        raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
+    return matrix
+
+
+def _row_norms(A: Array) -> Array:
+    return jax.vmap(tree.norm)(A)
+
+
+@jax.jit
+def _factor(A: Array, b: Array) -> tuple[Array, Array, Array]:
+    # The data's own precision decides the rank, but the factors must serve points of any dtype.
+    noise, data_noise = rounding(A), max(rounding(A), rounding(b))
+    widest = jax.dtypes.canonicalize_dtype(jnp.float64)
+    A, b = A.astype(widest), b.astype(widest)
+    lengths = _row_norms(A)
+    inverse = divide(1, lengths)
+    rows, sides = A * inverse[:, None], b * inverse
+    left, values, right = jnp.linalg.svd(rows, full_matrices=False)
+    kept = values > noise * jnp.max(values, initial=0)
+    whitening = divide(kept.astype(widest), values)[:, None] * left.T
+    basis = right * kept[:, None]
+    point = _dot(_dot(whitening, sides), basis)
+    allowed = 4 * data_noise * jnp.max(values, initial=0) * tree.norm(point)
+    consistent = (tree.norm(_dot(rows, point) - sides) <= allowed) & jnp.all(
+        (lengths > 0) | (b == 0)
+    )
+    return whitening * inverse, basis, consistent
+
+
+@jax.custom_jvp
+def _follow(A: Array, whitening: Array, basis: Array) -> tuple[Array, Array]:
+    """The stored factors, as differentiable functions of an `A` that keeps its rank."""
+    return whitening, basis
+
+
+@_follow.defjvp
+def _follow_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    # The SVD has no derivative at repeated singular values, but the row space has: move the basis
+    # at right angles to itself, and the whitening so that `whitening @ A` stays equal to it.
+    whitening, basis = _follow(*primals)
+    moved = _dot(whitening, tangents[0])
+    within = _dot(moved, basis.T)
+    return (whitening, basis), (-_dot(within, whitening), moved - _dot(within, basis))

@@ -1,0 +1,78 @@
+"""Fixed points of averaged maps, to working precision and with implicit derivatives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.types import Array, Scalar
+from nonsmooth_jax.sets.parameters import spoil_unless
+
+Map = Callable[[Array], Array]
+
+_MAX_STEPS = 100_000
+# Steps without a new least residual after which a residual near rounding level is accepted.
+_PATIENCE = 50
+
+
+class _State(NamedTuple):
+    point: Array
+    extrapolated: Array
+    age: Array  # Steps since the momentum was dropped.
+    residual: Array  # In units of rounding error.
+    least: Array
+    idle: Array
+    steps: Array
+
+
+def fixed_point(update: Map, start: Array, scale: Scalar, *, momentum: bool) -> Array:
+    """Iterate until `update` moves the point by no more than rounding in `scale + ||point||`.
+
+    The answer is NaN if that does not happen. With `momentum`, `update` must be a proximal
+    gradient step, and gets Nesterov's extrapolation with adaptive restart. Derivatives come from
+    iterating the linearised map, which converges even where the fixed point is not unique.
+    """
+    start, scale = jax.lax.stop_gradient((start, scale))
+
+    def solve(residual: Map, start: Array) -> Array:
+        return _iterate(lambda z: z - residual(z), start, scale, momentum)
+
+    def solve_linear(matvec: Map, b: Array) -> Array:
+        return _iterate(lambda z: z - matvec(z) + b, b, tree.norm(b), momentum)
+
+    return jax.lax.custom_root(
+        lambda z: z - update(z),
+        start,
+        solve,
+        lambda matvec, b: jax.lax.custom_linear_solve(matvec, b, solve_linear, solve_linear),
+    )
+
+
+def _iterate(update: Map, start: Array, scale: Scalar, momentum: bool) -> Array:
+    eps = jnp.finfo(start.dtype).eps
+
+    def settled(state: _State) -> Array:
+        return (state.residual <= 1) | ((state.residual <= 64) & (state.idle >= _PATIENCE))
+
+    def running(state: _State) -> Array:
+        return ~settled(state) & ~jnp.isnan(state.residual) & (state.steps < _MAX_STEPS)
+
+    def step(state: _State) -> _State:
+        point = update(state.extrapolated)
+        move = point - state.extrapolated
+        length = tree.norm(move)
+        residual = jnp.where(length == 0, 0, length / (scale + tree.norm(point)) / eps)
+        age, extrapolated = state.age, point
+        if momentum:
+            age = jnp.where(tree.vdot(move / length, point - state.point) < 0, 0, age + 1)
+            extrapolated = point + age / (age + 3) * (point - state.point)
+        idle = jnp.where(residual < state.least, 0, state.idle + 1)
+        least = jnp.minimum(residual, state.least)
+        return _State(point, extrapolated, age, residual, least, idle, state.steps + 1)
+
+    zero, count = jnp.zeros((), start.dtype), jnp.zeros((), jnp.int32)
+    state = _State(start, start, zero, zero + jnp.inf, zero + jnp.inf, count, count)
+    state = jax.lax.while_loop(running, step, state)
+    return spoil_unless(settled(state), state.point)
