@@ -64,6 +64,8 @@ class Verifier(Struct):
     x_unit: Array
     cost_unit: Array
     constant: Array  # The part of the objective that must not loosen the gap test.
+    # The numbers of rows and of columns that means are taken over, which padding does not change.
+    counts: tuple[Array, Array]
     host: bool = static()
 
     def __init__(
@@ -86,6 +88,7 @@ class Verifier(Struct):
             cost_norm=self._safe_norm(lp.c),
             x_unit=self._unit(xp.maximum(self._peak(sides / rows), self._peak(bounds))),
             cost_unit=self._unit(self._peak(lp.c)),
+            counts=tuple(np.asarray(max(count, 1), lp.dtype) for count in lp.shape),
         )
 
     @property
@@ -95,7 +98,7 @@ class Verifier(Struct):
 
     def standing_for(self, original: "Verifier") -> Self:
         """Judge a presolved program by the norms of the one that it came from."""
-        kept = ("side_norm", "cost_norm", "x_unit", "cost_unit", "constant")
+        kept = ("side_norm", "cost_norm", "x_unit", "cost_unit", "constant", "counts")
         return self.replace(**{name: getattr(original, name) for name in kept})
 
     def clip(self, x: Array, y: Array) -> tuple[Array, Array]:
@@ -136,26 +139,27 @@ class Verifier(Struct):
         size = xp.minimum(*(abs(v) + abs(v - difference) for v in (value, value - self.constant)))
 
         # One huge term of the objective can hide all the others from the gap, but not from this.
-        typical_cost = xp.sum(abs(gradient)) / max(x.size, 1) + self.cost_unit
+        typical_cost = xp.sum(abs(gradient)) / self.counts[1] + self.cost_unit
         pull = abs(y) * self.row_sizes
         mismatch = xp.sum(pull / (pull + typical_cost) * (slack / (slack + row_scale)))
         mismatch = mismatch + xp.sum(relative * (distance / (distance + x_scale)))
 
         primal_residual, dual_residual = self._norm(violation), self._norm(residual)
         primal = xp.maximum(
-            primal_residual / (1 + self.side_norm), self._root_mean_square(violation / row_scale)
+            primal_residual / (1 + self.side_norm),
+            self._norm(violation / row_scale) / xp.sqrt(self.counts[0]),
         )
         noise = 100 * np.finfo(x.dtype).eps
         dual = self._largest(
             dual_residual / (1 + self.cost_norm),
-            self._root_mean_square(residual / column_scale),
+            self._norm(residual / column_scale) / xp.sqrt(self.counts[1]),
             _FAR_STRICTNESS * self._peak(xp.where(far & (relative > noise), relative, 0)),
         )
         worst = self._largest(
             primal,
             dual,
             gap / (self.x_unit * self.cost_unit + size),
-            (mismatch / max(x.size + y.size, 1)) ** 2,
+            (mismatch / sum(self.counts)) ** 2,
         )
         return Errors(value, reduced, primal_residual, dual_residual, gap, primal, dual, worst)
 
@@ -254,6 +258,3 @@ class Verifier(Struct):
     def _safe_norm(self, values: Array) -> Array:
         unit = self._nonzero(self._peak(values))
         return unit * self._norm(values / unit)
-
-    def _root_mean_square(self, values: Array) -> Array:
-        return self._norm(values) / max(values.size, 1) ** 0.5
