@@ -1,0 +1,5 @@
+"""`minimize`, and derivatives through its answer."""
+
+from nonsmooth_jax.driver.minimize import minimize
+
+__all__ = ["minimize"]

@@ -1,0 +1,36 @@
+"""Checks of the arguments that several methods take."""
+
+from typing import Any
+
+from nonsmooth_jax.core.checks import as_real_array, require, require_positive
+from nonsmooth_jax.core.types import Scalar
+from nonsmooth_jax.functions import Function, Zero, as_function
+from nonsmooth_jax.sets import ConvexSet
+
+
+def as_penalty(penalty: Any, name: str = "penalty") -> Function:
+    """Accept a function object, a set, or `None` for no penalty."""
+    if penalty is None:
+        return Zero()
+    if not isinstance(penalty, Function | ConvexSet):
+        raise ValueError(
+            f"{name} must come from nsj.functions or nsj.sets, but is a {type(penalty).__name__}. "
+            "Under optax.inject_hyperparams, list it in static_args."
+        )
+    return as_function(penalty)
+
+
+def as_constraint(constraint: Any) -> Function:
+    """The indicator of a set, or zero for `None`."""
+    if not (constraint is None or isinstance(constraint, ConvexSet)):
+        kind = type(constraint).__name__
+        raise ValueError(f"constraint must be a set from nsj.sets, but is a {kind}")
+    return as_penalty(constraint)
+
+
+def optional_positive(name: str, value: Scalar | None) -> Scalar | None:
+    """Accept one positive number, or `None` to have it chosen."""
+    if value is not None:
+        require(as_real_array(name, value).ndim == 0, f"{name} must be a single number or None")
+        require_positive(name, value)
+    return value

@@ -1,0 +1,57 @@
+"""Certificates from cuts: affine functions that lie below the terms of an objective."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.types import Array, PyTree, Scalar
+from nonsmooth_jax.methods.protocol import Query, Report, scalar
+
+
+class Cut(NamedTuple):
+    """The affine function `y -> value + <slope, y - anchor>`."""
+
+    anchor: PyTree
+    value: Array
+    slope: PyTree
+
+    def at(self, y: PyTree) -> Array:
+        """Its value at `y`."""
+        return self.value + tree.vdot(self.slope, tree.sub(y, self.anchor))
+
+
+def oracle_cut(query: Query) -> Cut:
+    """The cut that the oracle gave."""
+    return Cut(query.params, query.value, query.grad)
+
+
+def prox_cut(function: Any, before: PyTree, after: PyTree, step: Scalar | PyTree) -> Cut:
+    """The cut that `after = function.prox(before, step)` proves. `step` may be one per entry.
+
+    The slope comes from the rounded points, so a step too small to register proves nothing false.
+    """
+    if jax.tree.structure(step) != jax.tree.structure(before):
+        step = jax.tree.map(lambda _: step, before)
+
+    def slope(start: Array, end: Array, size: Array) -> Array:
+        return (jnp.where(size > 0, start - end, 0) / jnp.where(size > 0, size, 1)).astype(end.dtype)
+
+    return Cut(after, function(after), jax.tree.map(slope, before, after, step))
+
+
+def certify(point: PyTree, objective: Array, cuts: Sequence[Cut]) -> Report:
+    """Report on a point, given one cut for each term of the objective."""
+    slope = jax.tree.map(lambda *parts: sum(parts[1:], parts[0]), *(cut.slope for cut in cuts))
+    below = sum(cut.at(point) for cut in cuts)
+    return Report(
+        objective=objective, stationarity=tree.norm(slope), cut_error=jnp.abs(objective - below)
+    )
+
+
+def uncertified(params: PyTree) -> Report:
+    """The fields that `certify` fills, before anything is known."""
+    unknown = {name: scalar(params, jnp.inf) for name in ("objective", "stationarity", "cut_error")}
+    return Report(**unknown)
