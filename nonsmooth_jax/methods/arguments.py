@@ -2,8 +2,11 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
+from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.checks import as_real_array, require, require_positive
-from nonsmooth_jax.core.types import Scalar
+from nonsmooth_jax.core.types import PyTree, Scalar
 from nonsmooth_jax.functions import Function, Zero, as_function
 from nonsmooth_jax.sets import ConvexSet
 
@@ -34,3 +37,8 @@ def optional_positive(name: str, value: Scalar | None) -> Scalar | None:
         require(as_real_array(name, value).ndim == 0, f"{name} must be a single number or None")
         require_positive(name, value)
     return value
+
+
+def into_domain(function: Function, x: PyTree) -> PyTree:
+    """`x` if the function is finite there, and otherwise a point nearby where it is."""
+    return tree.where(jnp.isfinite(function(x)), x, function.prox(x, 1.0))

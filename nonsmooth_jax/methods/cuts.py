@@ -55,3 +55,27 @@ def uncertified(params: PyTree) -> Report:
     """The fields that `certify` fills, before anything is known."""
     unknown = {name: scalar(params, jnp.inf) for name in ("objective", "stationarity", "cut_error")}
     return Report(**unknown)
+
+
+def value_or_nearby(function: Any, x: PyTree, cut: Cut) -> tuple[Array, Array]:
+    """A term's value at `x`, and the relative distance from `x` to its domain.
+
+    A splitting method reaches the domain of its second term only in the limit. Until then the
+    value is that at the cut's anchor, which is inside.
+    """
+    value = function(x)
+    outside = value == jnp.inf
+    distance = relative_distance(x, cut.anchor, floor=1e-3)
+    return jnp.where(outside, cut.value, value), jnp.where(outside, distance, 0)
+
+
+def relative_distance(x: PyTree, y: PyTree, *, floor: float = 0.0) -> Array:
+    """The largest difference of an entry, over the largest entry or the `floor`."""
+    size = jnp.maximum(tree.max_abs((x, y)), floor)
+    return tree.max_abs(tree.sub(x, y)) / jnp.where(size > 0, size, 1)
+
+
+def unsplit(params: PyTree) -> Report:
+    """`uncertified`, with the further fields that a splitting method fills."""
+    unknown = scalar(params, jnp.inf)
+    return uncertified(params)._replace(infeasibility=unknown, movement=unknown)

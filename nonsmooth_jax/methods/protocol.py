@@ -75,12 +75,14 @@ class Term(NamedTuple):
     """A term `function(operator @ x)` that a method adds to the objective.
 
     The multiplier is its subgradient at the solution. `None` means the identity for the operator,
-    and, in a lone term, minus the gradient for the multiplier.
+    and, in a lone term, minus the gradient for the multiplier. A nonconvex term also needs the
+    step at which the solution is a fixed point of its prox.
     """
 
     function: Any
     operator: Any = None
     multiplier: PyTree = None
+    step: Array | None = None
 
 
 class Method(Struct):

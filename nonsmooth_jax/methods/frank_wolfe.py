@@ -1,0 +1,163 @@
+"""The Frank-Wolfe method, plain and pairwise."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.checks import require
+from nonsmooth_jax.core.struct import static
+from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.functions import as_function
+from nonsmooth_jax.methods.backtracking import choose_step
+from nonsmooth_jax.methods.protocol import Method, Query, Report, Term, scalar
+from nonsmooth_jax.sets import ConvexSet
+
+
+class ActiveSet(NamedTuple):
+    """The iterate as a convex combination of the rows of `vertices`, with these `shares`."""
+
+    vertices: Array
+    shares: Array
+
+
+class FrankWolfeState(NamedTuple):
+    """The state of `frank_wolfe`.
+
+    Attributes:
+        num_steps: Steps taken.
+        inverse_curvature: The line search's estimate of `1 / L`; zero before the first step.
+        active: The pairwise form's vertices.
+        report: What `minimize` reads.
+    """
+
+    num_steps: Array
+    inverse_curvature: Array
+    active: ActiveSet | None
+    report: Report
+
+
+class _FrankWolfe(Method):
+    constraint: ConvexSet
+    line_search: bool = static()
+    capacity: int | None = static()
+    name: ClassVar[str] = "frank_wolfe"
+
+    def needs(self) -> tuple[str, ...]:
+        return ("value", "value_fn") if self.line_search else ()
+
+    def init(self, params: PyTree) -> FrankWolfeState:
+        start, active = self.constraint.project(params), None
+        if self.capacity is not None:
+            flat = ravel_pytree(start)[0]
+            rows = min(self.capacity, 2 * flat.size + 2)
+            active = ActiveSet(jnp.tile(flat, (rows, 1)), jnp.zeros(rows, flat.dtype).at[0].set(1))
+        report = Report(
+            infeasibility=scalar(params, 0), lower_bound=scalar(params, -jnp.inf), target=start
+        )
+        return FrankWolfeState(jnp.zeros((), jnp.int32), scalar(params, 0), active, report)
+
+    def step(self, state: FrankWolfeState, query: Query) -> tuple[PyTree, FrankWolfeState]:
+        x, k = query.params, optax.safe_increment(state.num_steps)
+        vertex = self.constraint.linear_minimizer(query.grad)
+        toward = tree.sub(vertex, x)
+        if state.active is None:
+            amount, estimate = self._amount(state, query, toward, 1.0)
+            target, active = tree.add_scaled(x, amount, toward), None
+        else:
+            target, active, estimate = self._pairwise_step(state, state.active, query, vertex)
+        report = Report(
+            infeasibility=jnp.where(self._is_inside(state, x), 0, jnp.inf),
+            lower_bound=query.value + tree.vdot(query.grad, toward),
+            target=target,
+        )
+        return target, FrankWolfeState(k, estimate, active, report)
+
+    def _is_inside(self, state: FrankWolfeState, x: PyTree) -> Array:
+        """Testing membership can cost as much as projecting, so trust the method's own path."""
+        on_path = tree.max_abs(tree.sub(x, state.report.target)) == 0
+        known = on_path & (state.report.infeasibility == 0)
+        return jax.lax.cond(known, lambda _: jnp.array(True), self.constraint.contains, x)
+
+    def _amount(
+        self, state: FrankWolfeState, query: Query, direction: PyTree, most: Array | float
+    ) -> tuple[Array, Array]:
+        """How far to go along the direction, and the next estimate of `1 / L`."""
+        if not self.line_search:
+            return 2 / (state.num_steps + scalar(direction, 2)), state.inverse_curvature
+        squared = tree.vdot(direction, direction)
+        rate = -tree.vdot(query.grad, direction) / jnp.where(squared > 0, squared, 1)
+
+        def propose(estimate: Array) -> PyTree:
+            return tree.add_scaled(query.params, jnp.clip(estimate * rate, 0, most), direction)
+
+        trial = choose_step(query, propose, None, state.inverse_curvature)
+        return jnp.clip(trial.step_size * rate, 0, most), trial.grown()
+
+    def _pairwise_step(
+        self, state: FrankWolfeState, active: ActiveSet, query: Query, vertex: PyTree
+    ) -> tuple[PyTree, ActiveSet, Array]:
+        """Move weight from the worst active vertex to the new one."""
+        flat, unravel = ravel_pytree(vertex)
+        (vertices, shares), best = _admit(active, flat)
+        slopes = jnp.dot(vertices, ravel_pytree(query.grad)[0], precision=tree.EXACT)
+        worst = jnp.argmax(jnp.where(shares > 0, slopes, -jnp.inf))
+        direction = unravel(flat - vertices[worst])
+        amount, estimate = self._amount(state, query, direction, shares[worst])
+        shares = shares.at[worst].add(-amount).at[best].add(amount)
+        shares /= shares.sum()
+        target = unravel(jnp.dot(shares, vertices, precision=tree.EXACT))
+        return target, ActiveSet(vertices, shares), estimate
+
+    def terms(self, state: FrankWolfeState) -> list[Term]:
+        return [Term(as_function(self.constraint))]
+
+
+def _admit(active: ActiveSet, vertex: Array) -> tuple[ActiveSet, Array]:
+    """Find or make the vertex's row. A full set merges its two lightest rows, losing nothing."""
+    vertices, shares = active
+    matches = jnp.all(vertices == vertex, axis=1)
+    lightest = jnp.argmin(shares)
+    second = jnp.argmin(shares.at[lightest].set(jnp.inf))
+    freed = jnp.where(matches.any(), 0, shares[lightest])
+    pull = freed / jnp.where(freed > 0, freed + shares[second], 1)
+    vertices = vertices.at[second].add(pull * (vertices[lightest] - vertices[second]))
+    shares = shares.at[second].add(freed).at[lightest].add(-freed)
+    row = jnp.where(matches.any(), jnp.argmax(matches), lightest)
+    return ActiveSet(vertices.at[row].set(vertex), shares), row
+
+
+def frank_wolfe(
+    constraint: ConvexSet,
+    *,
+    line_search: bool = True,
+    pairwise: bool = False,
+    max_vertices: int = 128,
+) -> optax.GradientTransformationExtraArgs:
+    """Minimise a smooth `f` over a bounded set, by moving towards `s = argmin <∇f(x), s>`.
+
+    It projects only the start. The error is `O(1/k)`, and `<∇f(x), x - s>` is a true gap.
+
+    Args:
+        constraint: A bounded set.
+        line_search: Backtrack, for which `update` needs `value` and `value_fn`. Otherwise step
+            `2 / (k + 2)` of the way.
+        pairwise: Take weight from the worst vertex in use. On a polytope that gives a linear
+            rate for a strongly convex `f`, and exact zeros. It needs the line search.
+        max_vertices: How many vertices the pairwise form stores.
+
+    References:
+        S. Lacoste-Julien and M. Jaggi, On the global linear convergence of Frank-Wolfe
+        optimization variants, 2015. F. Pedregosa and others, Linearly convergent Frank-Wolfe with
+        backtracking line-search, 2020.
+    """
+    require(isinstance(constraint, ConvexSet), "constraint must be a bounded set from nsj.sets")
+    require(line_search or not pairwise, "pairwise=True needs line_search=True")
+    capacity = None
+    if pairwise:
+        require(max_vertices >= 2, "max_vertices must be at least 2")
+        capacity = int(max_vertices)
+    return _FrankWolfe(constraint, line_search, capacity).as_transformation()
