@@ -95,7 +95,9 @@ def judge(
     local_gap = error + stationarity * reach
     # A large objective would excuse any slope, so the slope must also have fallen. From a warm
     # start it cannot fall far, and is accepted once it is both tiny and as small as it will get.
-    flat = (stationarity <= tol * evidence.steepest) | (stalled & (local_gap <= tol * evidence.unit))
+    flat = (stationarity <= tol * evidence.steepest) | (
+        stalled & (local_gap <= tol * evidence.unit)
+    )
     stationary = usable & flat & (local_gap <= tol * (jnp.abs(objective) + evidence.unit))
 
     broken = jnp.isnan(objective) | (objective == -jnp.inf)

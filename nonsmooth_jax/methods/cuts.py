@@ -37,7 +37,9 @@ def prox_cut(function: Any, before: PyTree, after: PyTree, step: Scalar | PyTree
         step = jax.tree.map(lambda _: step, before)
 
     def slope(start: Array, end: Array, size: Array) -> Array:
-        return (jnp.where(size > 0, start - end, 0) / jnp.where(size > 0, size, 1)).astype(end.dtype)
+        return (jnp.where(size > 0, start - end, 0) / jnp.where(size > 0, size, 1)).astype(
+            end.dtype
+        )
 
     return Cut(after, function(after), jax.tree.map(slope, before, after, step))
 

@@ -70,11 +70,15 @@ class _ProximalGradient(Method):
         if query.has_value:
             penalty_cut = prox_cut(self.penalty, descend(step), x, step)
             report = certify(x, trial.value + penalty_cut.value, [oracle_cut(query), penalty_cut])
-        moved = ProximalGradientState(inertia, trial.grown(), report._replace(point=x, target=target))
+        moved = ProximalGradientState(
+            inertia, trial.grown(), report._replace(point=x, target=target)
+        )
         if self.accelerate:
             # Momentum can carry the point out of the smooth function's domain. Go back.
             outside = ~tree.all_finite(query.grad) | (query.has_value & ~jnp.isfinite(query.value))
-            back = state._replace(inertia=scalar(y, 1), report=state.report._replace(target=previous))
+            back = state._replace(
+                inertia=scalar(y, 1), report=state.report._replace(target=previous)
+            )
             moved = tree.where(outside & (state.inertia > 1), back, moved)
         return moved.report.target, moved
 
