@@ -1,0 +1,1 @@
+"""The numerical core of the interior-point method, for linear and convex quadratic objectives."""

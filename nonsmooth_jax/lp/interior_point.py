@@ -1,0 +1,155 @@
+"""The interior-point method, for small and medium models and for batches."""
+
+import math
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nonsmooth_jax.core.checks import is_concrete, resolve_max_steps
+from nonsmooth_jax.core.loop import Loop
+from nonsmooth_jax.core.progress import ProgressBar
+from nonsmooth_jax.core.result import Status
+from nonsmooth_jax.core.types import Array, Scalar
+from nonsmooth_jax.linalg.sparse import SparseOperator
+from nonsmooth_jax.lp.barrier import search
+from nonsmooth_jax.lp.barrier.gram import Pairs, pair_entries
+from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
+from nonsmooth_jax.lp.barrier.padding import pad, pad_program
+from nonsmooth_jax.lp.barrier.resources import refusal, step_work
+from nonsmooth_jax.lp.model import LinearProgram
+from nonsmooth_jax.lp.result import Answer, Interrupted
+from nonsmooth_jax.lp.verification import Verifier
+
+_USUAL_STEPS, _MOST_STEPS = 30, 500
+# Outside jit, the clock and Ctrl-C are heeded after about this much work.
+_WORK_BETWEEN_LOOKS = 1e10
+
+
+def interior_point_work(lp: LinearProgram) -> float:
+    """The expected time of a solve in flops of dense arithmetic, or `inf` if it would refuse."""
+    return math.inf if refusal(lp.A) else _USUAL_STEPS * step_work(lp.A)
+
+
+def interior_point(
+    lp: LinearProgram,
+    *,
+    tol: Scalar,
+    max_steps: int | Array | None = None,
+    quadratic: Array | None = None,
+    verifier: Verifier | None = None,
+    time_limit: float | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Answer:
+    """Solve a minimisation by Mehrotra's method, with a dense factor of `A`'s shorter side.
+
+    Args:
+        lp: The program, with no NaN and no crossed bounds.
+        tol: What the verifier's errors must meet.
+        max_steps: The most factorisations to spend.
+        quadratic: A non-negative vector that adds `sum(quadratic * x**2) / 2` to the objective.
+        verifier: One whose norms to judge by, if `lp` stands for another program.
+        time_limit: Seconds. It has no effect on traced input.
+        history: Record the value, the residuals and the gap at each step.
+        progress: Show a bar.
+
+    Raises:
+        ValueError: If `A` is matrix-free, or the factor would not fit in memory.
+        Interrupted: On Ctrl-C, with the best `Answer` so far.
+    """
+    if reason := refusal(lp.A):
+        raise ValueError(f'The interior-point method {reason}. Use method="pdhg".')
+    max_steps = resolve_max_steps(max_steps, _MOST_STEPS)
+    length = min(max_steps, _MOST_STEPS) + 3 if is_concrete(max_steps) else _MOST_STEPS
+    host = is_concrete((lp, quadratic, verifier, tol, max_steps)) and not _is_tracing()
+    judge = _judge(lp, quadratic, verifier, host)
+    A = judge.lp.A
+    pairs = None
+    if isinstance(A, SparseOperator):
+        pairs = pair_entries(A if keeps_rows(A.shape) else A.T)
+    run = search.begin(A.shape, lp.dtype, int(length) if history else None)
+    if not host:
+        limits = jnp.asarray(tol, lp.dtype), jnp.asarray(max_steps, jnp.int32)
+        watched = history or progress
+        run = search.advance(judge, pairs, run, *limits, watched=watched, progress=progress)
+        return _answer(run, lp, jnp)
+    deadline = math.inf if time_limit is None else time.monotonic() + time_limit
+    return _run_in_parts(lp, judge, pairs, run, float(tol), int(max_steps), deadline, progress)
+
+
+def _is_tracing() -> bool:
+    """Inside `jit` even an operation on constants gives a tracer."""
+    return not is_concrete(jax.lax.neg(np.int32(0)))
+
+
+def _judge(
+    lp: LinearProgram, quadratic: Array | None, original: Verifier | None, host: bool
+) -> Verifier:
+    """The verifier for the loop, which also carries the program, padded where that pays."""
+    if not (host and isinstance(lp.A, SparseOperator)):
+        judge = _verifier_of(lp, quadratic)
+        return judge if original is None else judge.standing_for(original)
+    original = original or Verifier(lp, quadratic, host=True)
+    padded = pad_program(lp)
+    quadratic = None if quadratic is None else pad(quadratic, padded.shape[1])
+    judge = Verifier(padded, quadratic, host=True).standing_for(original)
+    return judge.replace(lp=padded, host=False)
+
+
+_verifier_of = jax.jit(Verifier, inline=True)
+
+
+def _run_in_parts(
+    lp: LinearProgram,
+    judge: Verifier,
+    pairs: Pairs | None,
+    run: Loop,
+    tol: float,
+    max_steps: int,
+    deadline: float,
+    progress: bool,
+) -> Answer:
+    stride = max(1, int(_WORK_BETWEEN_LOOKS / (1 + step_work(lp.A))))
+    bar = ProgressBar() if progress else None
+    watched = progress or run.history is not None
+    judge, pairs, run = jax.device_put((judge, pairs, run))
+    try:
+        while True:
+            late = time.monotonic() >= deadline
+            stop = min(int(run.steps) + (0 if late else stride), max_steps)
+            limits = lp.dtype.type(tol), np.int32(stop)
+            run = jax.block_until_ready(
+                search.advance(judge, pairs, run, *limits, watched=watched, progress=False)
+            )
+            over = late or int(run.status) != Status.MAX_STEPS or stop == max_steps
+            if bar is not None:
+                bar.show(run.steps, max_steps, {"error": run.merit}, last=over)
+            if over:
+                return _answer(jax.device_get(run), lp, np)
+    except KeyboardInterrupt:
+        stopped = jax.device_get(run)
+        if stopped.status < 0:
+            stopped = stopped._replace(status=np.int32(Status.MAX_STEPS))
+        raise Interrupted(_answer(stopped, lp, np)) from None  # type: ignore[arg-type]
+
+
+def _answer(run: Loop, lp: LinearProgram, xp: Any) -> Answer:
+    rows, columns = lp.shape
+    (x, y), found = run.best, run.state
+    unbounded, infeasible = (
+        run.status == Status.UNBOUNDED.value,
+        run.status == Status.INFEASIBLE.value,
+    )
+    x = xp.where(unbounded, found.feasible, x)[:columns]
+    return Answer(
+        x=xp.clip(x, xp.asarray(lp.lower), xp.asarray(lp.upper)),
+        y=y[:rows],
+        status=run.status,
+        steps=run.steps,
+        primal_ray=xp.where(unbounded, found.primal_ray, 0)[:columns],
+        dual_ray=xp.where(infeasible, found.dual_ray, 0)[:rows],
+        history=run.history,
+    )
