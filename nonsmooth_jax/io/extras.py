@@ -1,0 +1,25 @@
+"""Imports of optional dependencies."""
+
+import importlib
+from types import ModuleType
+
+_EXTRAS = {"sklearn": "sklearn", "cvxpy": "cvxpy", "matplotlib": "plot"}
+
+
+class MissingExtraError(ImportError):
+    """An optional dependency is not installed."""
+
+
+def import_extra(module: str, purpose: str) -> ModuleType:
+    """Import a module of an optional dependency, or say how to install it."""
+    package = module.partition(".")[0]
+    try:
+        importlib.import_module(package)
+    except ModuleNotFoundError as error:
+        if error.name != package:
+            raise
+        command = f'pip install "nonsmooth-jax[{_EXTRAS[package]}]"'
+        name = "scikit-learn" if package == "sklearn" else package
+        text = f"{purpose} needs {name}. Install it with: {command}"
+        raise MissingExtraError(text, name=package) from None
+    return importlib.import_module(module)

@@ -1,0 +1,241 @@
+"""The meaning of each section of an MPS file."""
+
+import math
+from array import array
+from collections.abc import Iterator
+
+import numpy as np
+
+from nonsmooth_jax.io.errors import quoted
+from nonsmooth_jax.io.mps_records import LineError, Records, number
+
+OBJECTIVE, IGNORED = -1, -2
+
+_SENSES = {"MIN": False, "MAX": True}
+_SENSES |= {word + end: flag for word, flag in _SENSES.items() for end in ("IMIZE", "IMISE")}
+# The lower and the upper bound that each type sets: a constant, the line's value, or neither.
+_VALUE = "value"
+_BOUND_TYPES: dict[str, tuple[float | str | None, float | str | None]] = {
+    "LO": (_VALUE, None),
+    "UP": (None, _VALUE),
+    "FX": (_VALUE, _VALUE),
+    "FR": (-math.inf, math.inf),
+    "MI": (-math.inf, None),
+    "PL": (None, math.inf),
+    "BV": (0.0, 1.0),
+    "LI": (_VALUE, None),
+    "UI": (None, _VALUE),
+    "SC": (None, _VALUE),
+    "SI": (None, _VALUE),
+}
+
+
+class Parser:
+    """Collects what the sections say. A fault raises `LineError`."""
+
+    def __init__(self, records: Records) -> None:
+        self.records = records
+        self.name = ""
+        self.maximize: bool | None = None
+        self.row_index: dict[str, int] = {}
+        self.row_types: list[str] = []
+        self.column_index: dict[str, int] = {}
+        self.entry_rows, self.entry_columns = array("i"), array("i")
+        self.entry_values, self.entry_lines = array("d"), array("q")
+        self.right_sides: dict[int, float] = {}
+        self.ranges: dict[int, float] = {}
+        self.lower: dict[int, float] = {}
+        self.upper: dict[int, float] = {}
+        self.integer: set[int] = set()
+        self.semicontinuous: set[int] = set()
+        self.skipped_sets: dict[str, str] = {}
+        self._objective_name: str | None = None
+        self._first_sets: dict[str, str] = {}
+
+    def parse(self) -> None:
+        """Read up to ENDATA."""
+        seen = set()
+        for section, rest in self.records.sections():
+            seen.add(section)
+            match section:
+                case "NAME":
+                    self.name = rest
+                case "OBJSENSE" | "OBJSENS":
+                    self._read_sense(self._single_value(section, rest))
+                case "OBJNAME":
+                    if "ROWS" in seen:
+                        raise LineError("OBJNAME must come before ROWS")
+                    self._objective_name = self._single_value(section, rest)
+                case "ROWS":
+                    self._read_rows()
+                case "COLUMNS":
+                    self._read_columns()
+                case "RHS":
+                    self._read_row_values(section, self.right_sides)
+                case "RANGES":
+                    self._read_row_values(section, self.ranges)
+                case "BOUNDS":
+                    self._read_bounds()
+        if not self.column_index:
+            raise LineError("the model has no columns")
+        self._refuse_repeated_entries()
+
+    def _single_value(self, section: str, rest: str) -> str:
+        value = rest or " ".join(next(iter(self.records), ()))
+        if not value:
+            raise LineError(f"{section} has no value")
+        return value
+
+    def _read_sense(self, word: str) -> None:
+        if word.upper() not in _SENSES:
+            raise LineError(f"OBJSENSE must be MIN or MAX, but is {quoted(word)}")
+        self.maximize = _SENSES[word.upper()]
+
+    def _read_rows(self) -> None:
+        for fields in self.records:
+            if len(fields) > 2 and fields[2].startswith("$"):
+                fields = fields[:2]
+            if len(fields) != 2 or not fields[1]:
+                raise _wrong_fields("a row type and a name", fields)
+            kind, name = fields[0].upper(), fields[1]
+            if kind not in ("N", "L", "G", "E"):
+                raise LineError(f"a row's type must be N, L, G or E, but is {quoted(fields[0])}")
+            if name in self.row_index:
+                raise LineError(f"row {quoted(name)} is declared twice")
+            if kind == "N":
+                self._objective_name = self._objective_name or name
+                self.row_index[name] = OBJECTIVE if name == self._objective_name else IGNORED
+            else:
+                self.row_index[name] = len(self.row_types)
+                self.row_types.append(kind)
+        if self._objective_name and self.row_index.get(self._objective_name) != OBJECTIVE:
+            raise LineError(f"OBJNAME {quoted(self._objective_name)} is not a row of type N")
+
+    def _read_columns(self) -> None:
+        records, row_index, column_index = self.records, self.row_index, self.column_index
+        name, column, integer = "", -1, False
+        for fields in records:
+            if len(fields) != 3 or fields[1] not in row_index:
+                if len(fields) > 2 and fields[1].strip("'\"").upper() == "MARKER":
+                    integer = _opens_integers(fields[2])
+                    continue
+                fields = self._without_comment(fields)
+                if len(fields) not in (3, 5):
+                    raise _wrong_fields("a column and one or two pairs of row and value", fields)
+            if fields[0] != name and fields[0]:  # Fixed format may leave a repeated name blank.
+                name = fields[0]
+                column = column_index.setdefault(name, len(column_index))
+                if integer:
+                    self.integer.add(column)
+            elif column < 0:
+                raise LineError("the column has no name")
+            for position in (1,) if len(fields) == 3 else (1, 3):
+                row, value = row_index.get(fields[position]), number(fields[position + 1])
+                if row is None:
+                    raise _unknown("row", fields[position], "ROWS")
+                if value - value:
+                    raise LineError(f"a coefficient of column {quoted(name)} is infinite")
+                if row != IGNORED:
+                    self.entry_rows.append(row)
+                    self.entry_columns.append(column)
+                    self.entry_values.append(value)
+                    self.entry_lines.append(records.line)
+
+    def _without_comment(self, fields: list[str]) -> list[str]:
+        """A field that begins with $ starts a comment, unless it is a row's name."""
+        for position in range(2, len(fields)):
+            if fields[position].startswith("$") and fields[position] not in self.row_index:
+                return fields[:position]
+        return fields
+
+    def _read_row_values(self, section: str, values: dict[int, float]) -> None:
+        for name, value in self._row_pairs(section):
+            row = self.row_index.get(name)
+            if row is None:
+                raise _unknown("row", name, "ROWS")
+            if row == OBJECTIVE and math.isinf(value):
+                raise LineError("the objective's constant is infinite")
+            if row != IGNORED and values.setdefault(row, value) != value:
+                raise LineError(f"row {quoted(name)} has two different values in {section}")
+
+    def _row_pairs(self, section: str) -> Iterator[tuple[str, float]]:
+        for fields in map(self._without_comment, self.records):
+            if not 2 <= len(fields) <= 5:
+                raise _wrong_fields("a set name and one or two pairs of row and value", fields)
+            named = len(fields) % 2
+            pairs = [(fields[i], number(fields[i + 1])) for i in range(named, len(fields), 2)]
+            if self._in_first_set(section, fields[0] if named else ""):
+                yield from pairs
+
+    def _in_first_set(self, section: str, name: str) -> bool:
+        """A file may hold alternative right sides, ranges or bounds, of which the first counts."""
+        if not name or self._first_sets.setdefault(section, name.upper()) == name.upper():
+            return True
+        self.skipped_sets.setdefault(section, name)
+        return False
+
+    def _read_bounds(self) -> None:
+        for fields in self.records:
+            kind, set_name, name, value = self._bound_fields(fields)
+            column = self.column_index.get(name)
+            if column is None:
+                raise _unknown("column", name, "COLUMNS")
+            if not self._in_first_set("BOUNDS", set_name):
+                continue
+            lower, upper = _BOUND_TYPES[kind]
+            if lower is not None:
+                self.lower[column] = value if isinstance(lower, str) else lower
+            if upper is not None:
+                self.upper[column] = value if isinstance(upper, str) else upper
+            if kind in ("BV", "LI", "UI", "SI"):
+                self.integer.add(column)
+            if kind in ("SC", "SI"):
+                self.semicontinuous.add(column)
+
+    def _bound_fields(self, fields: list[str]) -> tuple[str, str, str, float]:
+        """The type, set, column and value of a bound, whose set and value may be left out."""
+        kind = fields[0].upper() if fields else ""
+        if kind not in _BOUND_TYPES:
+            raise LineError(f"{quoted(kind)} is not a bound type ({', '.join(_BOUND_TYPES)})")
+        if len(fields) > 4 and fields[4].startswith("$"):
+            fields = fields[:4]
+        needs_value = _VALUE in _BOUND_TYPES[kind]
+        if len(fields) == 4:
+            return kind, fields[1], fields[2], number(fields[3]) if needs_value else math.nan
+        if len(fields) == 3 and not needs_value and fields[2] in self.column_index:
+            return kind, fields[1], fields[2], math.nan
+        if len(fields) == 3 and fields[1] in self.column_index:
+            return kind, "", fields[1], number(fields[2])
+        if len(fields) == 3 and not needs_value:
+            raise _unknown("column", fields[2], "COLUMNS")
+        if len(fields) == 2 and not needs_value:
+            return kind, "", fields[1], math.nan
+        raise _wrong_fields("a bound type, a set name, a known column and a value", fields)
+
+    def _refuse_repeated_entries(self) -> None:
+        """Other readers add such entries, or keep the first or the last: none is safe to assume."""
+        rows, columns = np.asarray(self.entry_rows), np.asarray(self.entry_columns)
+        keys = columns.astype(np.int64) * (len(self.row_types) + 1) + rows
+        order = np.argsort(keys, kind="stable")
+        repeats = order[1:][np.diff(keys[order]) == 0]
+        if repeats.size:
+            entry = repeats.min()
+            row = next(name for name, index in self.row_index.items() if index == rows[entry])
+            column = list(self.column_index)[columns[entry]]
+            reason = f"column {quoted(column)} has two entries in row {quoted(row)}"
+            raise LineError(reason, self.entry_lines[entry])
+
+
+def _opens_integers(marker: str) -> bool:
+    kind = marker.strip("'\"").upper()
+    if kind not in ("INTORG", "INTEND"):
+        raise LineError(f"marker {quoted(kind)} is not supported: only INTORG and INTEND are")
+    return kind == "INTORG"
+
+
+def _wrong_fields(expected: str, fields: list[str]) -> LineError:
+    return LineError(f"expected {expected}, but found {quoted(' '.join(fields))}")
+
+
+def _unknown(kind: str, name: str, section: str) -> LineError:
+    return LineError(f"{kind} {quoted(name)} is not declared in {section}")

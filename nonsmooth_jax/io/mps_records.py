@@ -1,0 +1,136 @@
+"""The lines of an MPS file, cut into fields and grouped into sections."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+from nonsmooth_jax.io.errors import quoted
+
+_SECTIONS = {"NAME", "OBJSENSE", "OBJSENS", "OBJNAME", "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS"}
+_UNSUPPORTED = {
+    "QUADOBJ", "QMATRIX", "QSECTION", "QCMATRIX", "CSECTION", "SOS", "SETS", "INDICATORS",
+    "GENCONS", "PWLOBJ", "PWLNAM", "PWLCON", "LAZYCONS", "USERCUTS", "DELAYEDROWS", "MODELCUTS",
+}  # fmt: skip
+_KEYWORDS = _SECTIONS | _UNSUPPORTED | {"ENDATA"}
+_OF_A_ROW = {"QSECTION", "QCMATRIX"}  # The row's name follows, and may be a number.
+_VALUE_SECTIONS = {"NAME", "OBJSENSE", "OBJSENS", "OBJNAME"}
+
+# Where the six fields of fixed format begin. Columns 73 to 80 may hold a sequence number.
+_FIXED_STARTS = (1, 4, 14, 24, 39, 49, 72)
+
+
+class LineError(Exception):
+    """A fault in the given line, or else in the one that was read last."""
+
+    def __init__(self, reason: str, line: int | None = None) -> None:
+        super().__init__(reason)
+        self.line = line
+
+
+class Records:
+    """Goes through a file once. Iterating gives the records of the current section.
+
+    Attributes:
+        line: The number of the line that was read last.
+        comments: The comments before the first section.
+    """
+
+    def __init__(self, lines: Iterable[str], *, fixed: bool) -> None:
+        self.line = 0
+        self.comments: list[str] = []
+        self._lines = enumerate(lines, 1)
+        self._fixed = fixed
+        self._section: str | None = None
+        self._header: list[str] | None = None
+
+    def sections(self) -> Iterator[tuple[str, str]]:
+        """Each section's keyword and the rest of its line. The caller reads its records."""
+        while True:
+            for fields in self if self._header is None else ():
+                expected = "a section such as NAME or ROWS"
+                raise LineError(f"expected {expected}, but found {quoted(' '.join(fields))}")
+            if self._header is None:
+                cause = "is cut short" if self._section else "is empty"
+                raise LineError(f"the file {cause}: there is no ENDATA")
+            (keyword, *rest), self._header = self._header, None
+            self._section = keyword.upper()
+            if self._section == "ENDATA":
+                self._check_after_end()
+                return
+            _require_supported(self._section)
+            yield self._section, " ".join(rest)
+
+    def __iter__(self) -> Iterator[list[str]]:
+        by_position = self._fixed and self._section not in {None, *_VALUE_SECTIONS}
+        for self.line, text in self._lines:  # noqa: B020
+            fields = text.split()
+            if not fields:
+                continue
+            if fields[0][0] == "*" and (text[0] == "*" or not _could_be_entry(fields)):
+                if self._section is None:
+                    self.comments.append(text)
+                continue
+            unindented = text[0] not in " \t"
+            if (unindented or len(fields) == 1) and self._is_header(fields, unindented):
+                self._header = fields
+                return
+            yield _fixed_fields(text) if by_position else fields
+
+    def _is_header(self, fields: list[str], unindented: bool) -> bool:
+        """Free format may leave data unindented, and may use a keyword as a name."""
+        keyword = fields[0].upper()
+        if keyword not in _KEYWORDS:
+            unknown = len(fields) == 1 and unindented and keyword.isalpha() and len(keyword) > 2
+            return unknown and self._section not in {None, *_VALUE_SECTIONS}
+        if len(fields) == 1:
+            return unindented or self._section != "OBJNAME"
+        return self._section is None or keyword in _OF_A_ROW or not _could_be_entry(fields)
+
+    def _check_after_end(self) -> None:
+        """Some writers put the quadratic part of a model after the first ENDATA."""
+        for line, text in self._lines:
+            fields = text.split()
+            if fields and fields[0].upper() in _UNSUPPORTED:
+                self.line = line
+                _require_supported(fields[0].upper())
+
+
+def _require_supported(section: str) -> None:
+    if section not in _SECTIONS:
+        raise LineError(f"section {quoted(section)} is not supported: only linear programs are")
+
+
+def _could_be_entry(fields: list[str]) -> bool:
+    try:
+        number(fields[-1])
+    except LineError:
+        return False
+    return len(fields) > 1
+
+
+def _fixed_fields(text: str) -> list[str]:
+    """Cut by position, so that names may hold spaces. A blank second field is kept as ""."""
+    text = text.rstrip()
+    for start in (14, 39):
+        if text[start : start + 1] == "$":
+            text = text[:start]
+    if any(text[start - 1 : start].strip() for start in _FIXED_STARTS[:-1]):
+        raise LineError("the fields are not in the columns of fixed format")
+    ends = _FIXED_STARTS[1:]
+    fields = [text[a:b].strip() for a, b in zip(_FIXED_STARTS, ends, strict=False)]
+    while fields and not fields[-1]:
+        fields.pop()
+    return [field for position, field in enumerate(fields) if field or position == 1]
+
+
+def number(text: str) -> float:
+    """A number, perhaps infinite, and perhaps with Fortran's D for the exponent."""
+    try:
+        value = float(text)
+    except ValueError:
+        try:
+            value = float(text.lower().replace("d", "e"))
+        except ValueError:
+            value = math.nan
+    if value != value or "_" in text:
+        raise LineError(f"expected a number, but found {quoted(text)}")
+    return value

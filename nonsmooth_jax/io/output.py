@@ -1,0 +1,52 @@
+"""Output files, which are written whole or not at all."""
+
+import contextlib
+import io
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from typing import IO
+
+from nonsmooth_jax.io.errors import Path
+from nonsmooth_jax.io.source import COMPRESSIONS
+
+
+@contextlib.contextmanager
+def write_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """A stream whose contents replace `path` once the block has ended without an error."""
+    if os.path.exists(path) and not os.path.isfile(path):  # A pipe or device cannot be replaced.
+        with open(path, "wb") as file:
+            yield file
+        return
+    target = os.path.realpath(path)
+    draft = os.path.join(os.path.dirname(target), f".{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            if os.path.exists(target):
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        if error.filename in (draft, None) and error.errno is not None:
+            raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+        raise
+    finally:
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            os.unlink(draft)
+
+
+@contextlib.contextmanager
+def write_text(path: Path, encoding: str = "utf-8") -> Iterator[IO[str]]:
+    """Like `write_bytes`, for text. A name ending in .gz, .bz2 or .xz asks for compression."""
+    compression = COMPRESSIONS.get(os.path.splitext(os.fspath(path))[1].lower())
+    with write_bytes(path) as file:
+        if compression is not None:
+            with compression.open(file, "wt", encoding=encoding, newline="") as stream:
+                yield stream
+        else:
+            stream = io.TextIOWrapper(file, encoding, newline="")
+            yield stream
+            stream.detach()
