@@ -48,7 +48,7 @@ class Parser:
         self.upper: dict[int, float] = {}
         self.integer: set[int] = set()
         self.semicontinuous: set[int] = set()
-        self.skipped_sets: dict[str, str] = {}
+        self.later_sets: dict[str, str] = {}
         self._objective_name: str | None = None
         self._first_sets: dict[str, str] = {}
 
@@ -149,30 +149,30 @@ class Parser:
         return fields
 
     def _read_row_values(self, section: str, values: dict[int, float]) -> None:
-        for name, value in self._row_pairs(section):
+        for later, name, value in self._row_pairs(section):
             row = self.row_index.get(name)
             if row is None:
                 raise _unknown("row", name, "ROWS")
             if row == OBJECTIVE and math.isinf(value):
                 raise LineError("the objective's constant is infinite")
-            if row != IGNORED and values.setdefault(row, value) != value:
+            if row != IGNORED and values.setdefault(row, value) != value and not later:
                 raise LineError(f"row {quoted(name)} has two different values in {section}")
 
-    def _row_pairs(self, section: str) -> Iterator[tuple[str, float]]:
+    def _row_pairs(self, section: str) -> Iterator[tuple[bool, str, float]]:
         for fields in map(self._without_comment, self.records):
             if not 2 <= len(fields) <= 5:
                 raise _wrong_fields("a set name and one or two pairs of row and value", fields)
             named = len(fields) % 2
-            pairs = [(fields[i], number(fields[i + 1])) for i in range(named, len(fields), 2)]
-            if self._in_first_set(section, fields[0] if named else ""):
-                yield from pairs
+            later = self._is_later_set(section, fields[0] if named else "")
+            for position in range(named, len(fields), 2):
+                yield later, fields[position], number(fields[position + 1])
 
-    def _in_first_set(self, section: str, name: str) -> bool:
-        """A file may hold alternative right sides, ranges or bounds, of which the first counts."""
+    def _is_later_set(self, section: str, name: str) -> bool:
+        """As in HiGHS, a later set only fills in what is not yet given."""
         if not name or self._first_sets.setdefault(section, name.upper()) == name.upper():
-            return True
-        self.skipped_sets.setdefault(section, name)
-        return False
+            return False
+        self.later_sets.setdefault(section, name)
+        return True
 
     def _read_bounds(self) -> None:
         for fields in self.records:
@@ -180,13 +180,12 @@ class Parser:
             column = self.column_index.get(name)
             if column is None:
                 raise _unknown("column", name, "COLUMNS")
-            if not self._in_first_set("BOUNDS", set_name):
+            sides = zip((self.lower, self.upper), _BOUND_TYPES[kind], strict=True)
+            changes = [(side, new) for side, new in sides if new is not None]
+            if self._is_later_set("BOUNDS", set_name) and any(column in s for s, _ in changes):
                 continue
-            lower, upper = _BOUND_TYPES[kind]
-            if lower is not None:
-                self.lower[column] = value if isinstance(lower, str) else lower
-            if upper is not None:
-                self.upper[column] = value if isinstance(upper, str) else upper
+            for side, new in changes:
+                side[column] = value if isinstance(new, str) else new
             if kind in ("BV", "LI", "UI", "SI"):
                 self.integer.add(column)
             if kind in ("SC", "SI"):

@@ -144,8 +144,8 @@ def _warn_of_assumptions(path: Path, model: Parser) -> None:
     if model.semicontinuous:
         columns = _describe(model, list(model.semicontinuous))
         warn(path, f"{columns} a semicontinuous bound, which is relaxed to an interval with 0")
-    for section, name in model.skipped_sets.items():
-        warn(path, f"only the first set in {section} is used, and not {quoted(name)}")
+    for section, name in model.later_sets.items():
+        warn(path, f"{section} has a second set, {quoted(name)}: the first value given counts")
     # PuLP records the sense in a comment alone, which solvers do not read.
     comments = "".join(model.records.comments).upper()
     if model.maximize is None and "*SENSE:MAX" in comments:

@@ -134,7 +134,7 @@ def test_ranges(saved, kind, width, expected):
         ("BV u 1", (0, 1), "integer"),
         ("LI b u 2\n UI b u 5", (2, 5), "integer"),
         ("LO b u 2\n SC b u 5", (0, 5), "semicontinuous"),
-        ("UP b u 4\n UP other u 5", (0, 4), "only the first set in BOUNDS"),
+        ("UP b u 4\n UP other u 5\n LO other u 1", (1, 4), "BOUNDS has a second set"),
     ],
 )
 def test_bounds(saved, lines, expected, warning):
