@@ -1,0 +1,172 @@
+"""The lasso, and its relatives with a smooth loss."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from nonsmooth_jax.core.checks import is_concrete, require
+from nonsmooth_jax.core.types import ArrayLike, Scalar
+from nonsmooth_jax.models.fitting import fit, limits, reported, solve_smooth
+from nonsmooth_jax.models.inputs import Inputs
+from nonsmooth_jax.models.penalties import Groups, SharedFeatures
+from nonsmooth_jax.models.result import ModelResult
+
+
+def lasso(
+    X: Any,
+    y: ArrayLike,
+    lam: Scalar,
+    *,
+    l2: Scalar = 0.0,
+    penalty_weights: ArrayLike = None,
+    sample_weight: ArrayLike = None,
+    fit_intercept: bool = False,
+    positive: bool = False,
+    x0: ArrayLike = None,
+    tol: Scalar | None = None,
+    max_steps: int | None = None,
+) -> ModelResult:
+    """Minimise `½ Σᵢ sᵢ (xᵢ·w + b - yᵢ)² + lam Σⱼ pⱼ |wⱼ| + ½ l2 ‖w‖²`.
+
+    The loss is a sum, so scikit-learn's `alpha` is `lam / n`. The fields `x`, `intercept`, `value`
+    and `dual` of the result can be differentiated in the data, the penalties and the weights.
+
+    Args:
+        X: The samples, by rows: an array, a SciPy or JAX sparse matrix, or an `Operator`.
+        y: One target for each row.
+        lam: The l1 penalty.
+        l2: The ridge penalty, which makes this the elastic net.
+        penalty_weights: `p`, one for each feature. Zero removes a feature's l1 penalty.
+        sample_weight: `s`, one for each row.
+        fit_intercept: Whether to fit an unpenalised `b`. A sparse matrix stays sparse.
+        positive: Whether to require `w >= 0`.
+        x0: Coefficients to start from.
+        tol: Converged means `gap <= tol * max(value, eps * value_at_zero)`. The default is 1e-6
+            in float64 and 1e-4 in float32.
+        max_steps: The most working sets to solve, by default 1000.
+
+    Example:
+        >>> fit = lasso([[2, 1, 0], [0, 2, 0], [0, 0, 1]], [4, 3, 0.25], 1.0)
+        >>> print(fit.x.round(4), fit.success)
+        [1.0625 1.375  0.    ] True
+    """
+    inputs = Inputs(X, y)
+    loss, start = inputs.smooth_loss("squared", sample_weight), inputs.start(x0)
+    problem = inputs.problem(
+        loss, inputs.l1(lam, l2, penalty_weights, positive), fit_intercept, start
+    )
+    return reported(
+        "lasso", problem, fit(solve_smooth, problem, start, limits(problem, tol, max_steps))
+    )
+
+
+def sparse_logistic(
+    X: Any,
+    y: ArrayLike,
+    lam: Scalar,
+    *,
+    l2: Scalar = 0.0,
+    penalty_weights: ArrayLike = None,
+    sample_weight: ArrayLike = None,
+    fit_intercept: bool = False,
+    positive: bool = False,
+    x0: ArrayLike = None,
+    tol: Scalar | None = None,
+    max_steps: int | None = None,
+) -> ModelResult:
+    """Minimise `Σᵢ sᵢ log(1 + exp(-yᵢ (xᵢ·w + b))) + lam Σⱼ pⱼ |wⱼ| + ½ l2 ‖w‖²`.
+
+    The labels `y` are 0 and 1, or -1 and 1, and the other arguments are those of `lasso`.
+    scikit-learn's `C` is `1 / lam`. Where unpenalised features separate the classes there is no
+    minimiser, and the answer is a finite point whose value is within `gap` of the infimum.
+
+    Example:
+        >>> fit = sparse_logistic([[1, 0], [2, 1], [-1, 1], [-2, 0]], [1, 1, 0, 0], 0.5)
+        >>> print(fit.x.round(2), fit.predict([[3, 1], [-1, 0]]) > 0)
+        [1.5 0. ] [ True False]
+    """
+    inputs = Inputs(X, y)
+    loss, start = inputs.smooth_loss("logistic", sample_weight), inputs.start(x0)
+    problem = inputs.problem(
+        loss, inputs.l1(lam, l2, penalty_weights, positive), fit_intercept, start
+    )
+    result = fit(solve_smooth, problem, start, limits(problem, tol, max_steps))
+    return reported("sparse_logistic", problem, result)
+
+
+def group_lasso(
+    X: Any,
+    y: ArrayLike,
+    lam: Scalar,
+    groups: ArrayLike,
+    *,
+    l2: Scalar = 0.0,
+    penalty_weights: ArrayLike = None,
+    sample_weight: ArrayLike = None,
+    fit_intercept: bool = False,
+    x0: ArrayLike = None,
+    tol: Scalar | None = None,
+    max_steps: int | None = None,
+) -> ModelResult:
+    """Minimise `½ Σᵢ sᵢ (xᵢ·w + b - yᵢ)² + lam Σₖ pₖ ‖w[groups == k]‖ + ½ l2 ‖w‖²`.
+
+    `groups` labels each feature with a whole number from 0. Groups need not be adjacent, nor of
+    one size. `penalty_weights` has an entry for each label, by default 1; the root of the group's
+    size is a common choice. The other arguments are those of `lasso`.
+
+    Example:
+        >>> import numpy as np
+        >>> print(group_lasso(np.eye(3), [3, 0.5, 4], 1.0, [0, 1, 0]).x.round(4))
+        [2.4 0.  3.2]
+    """
+    inputs = Inputs(X, y)
+    loss, start = inputs.smooth_loss("squared", sample_weight), inputs.start(x0)
+    labels = inputs.non_negative("groups", groups, (inputs.features,))
+    inputs.demand(labels % 1 == 0, "groups must hold a whole number for each feature")
+    if penalty_weights is not None:
+        count = len(penalty_weights) if np.ndim(penalty_weights) else 0
+    else:
+        count = max(inputs.features, int(labels.max()) + 1 if is_concrete(labels) else 0)
+    inputs.demand(
+        labels < count, f"penalty_weights has {count} entries, but needs one for each group"
+    )
+    labels = labels.astype(np.int32)
+    weights = inputs.non_negative("penalty_weights", penalty_weights, (count,))
+    weights = weights[labels] if is_concrete(labels) else jnp.asarray(weights)[labels]
+    penalty = Groups(inputs.thresholds(lam, weights), inputs.ridge(l2), labels, count)
+    problem = inputs.problem(loss, penalty, fit_intercept, start)
+    result = fit(solve_smooth, problem, start, limits(problem, tol, max_steps))
+    return reported("group_lasso", problem, result)
+
+
+def multitask_lasso(
+    X: Any,
+    y: ArrayLike,
+    lam: Scalar,
+    *,
+    l2: Scalar = 0.0,
+    penalty_weights: ArrayLike = None,
+    sample_weight: ArrayLike = None,
+    fit_intercept: bool = False,
+    x0: ArrayLike = None,
+    tol: Scalar | None = None,
+    max_steps: int | None = None,
+) -> ModelResult:
+    """Minimise `½ Σᵢ sᵢ ‖xᵢ W + b - yᵢ‖² + lam Σⱼ pⱼ ‖row j of W‖ + ½ l2 ‖W‖²`.
+
+    `y` has a column for each task, and so has `W`, the result's `x`. A feature is selected for
+    all the tasks or for none. The other arguments are those of `lasso`.
+
+    Example:
+        >>> print(multitask_lasso([[1, 0], [0, 1]], [[3, 4], [0.5, 0]], 1.0).x.round(4))
+        [[2.4 3.2]
+         [0.  0. ]]
+    """
+    inputs = Inputs(X, y, tasks=True)
+    require(inputs.y.shape[1] > 0, "y must have at least one column")
+    loss, start = inputs.smooth_loss("squared", sample_weight), inputs.start(x0)
+    penalty = SharedFeatures(inputs.thresholds(lam, penalty_weights), inputs.ridge(l2))
+    problem = inputs.problem(loss, penalty, fit_intercept, start)
+    result = fit(solve_smooth, problem, start, limits(problem, tol, max_steps))
+    return reported("multitask_lasso", problem, result)

@@ -1,0 +1,153 @@
+"""A sparse design, stored by compressed columns."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nonsmooth_jax.core.struct import static
+from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.linalg.sparse import SparseOperator
+from nonsmooth_jax.models.columns import Columns
+from nonsmooth_jax.models.design import Design
+from nonsmooth_jax.models.kernels import entry, with_entry
+
+# Entries handled by one turn of a loop, whose own overhead is that of several entries.
+_CHUNK = 4
+
+
+class SparseDesign(Design):
+    """Column `j` has `values[k]` in row `rows[k]`, for `starts[j] <= k < starts[j + 1]`.
+
+    A row appears again in a column only with the value zero. The arrays end with a chunk of
+    padding, so that a slice never runs off them.
+    """
+
+    starts: Array
+    rows: Array
+    values: Array
+    samples: int = static()
+
+    @classmethod
+    def from_scipy(cls, matrix: Any, dtype: Any) -> Self:
+        """Convert on the host. Duplicates are summed, and the user's matrix is left alone."""
+        matrix = matrix.astype(dtype, copy=False).tocsc()
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+
+        def padded(array: np.ndarray, kind: Any) -> Any:
+            parts = (array[: matrix.nnz], np.zeros(_CHUNK, kind))
+            return np.concatenate(parts, dtype=kind, casting="unsafe")
+
+        starts = matrix.indptr.astype(np.uint32)
+        arrays = starts, padded(matrix.indices, np.uint32), padded(matrix.data, dtype)
+        return cls(*jax.device_put(arrays), matrix.shape[0])
+
+    @classmethod
+    def from_operator(cls, operator: SparseOperator) -> Self:
+        """Join each column's chunks. This can be traced and differentiated."""
+        head, tail, owners = operator.by_columns
+        (head_width, features), (tail_width, chunks) = head.values.shape, tail.values.shape
+        owners = owners.astype(jnp.int32)
+        # Packed chunks are in order already, and sorting them would cost more than a solve.
+        order = jax.lax.cond(
+            jnp.all(owners[1:] >= owners[:-1]),
+            lambda: jnp.arange(chunks, dtype=jnp.int32),
+            lambda: jnp.argsort(owners, stable=True).astype(jnp.int32),
+        )
+        owners = owners[order]
+        before = jnp.cumsum(jnp.zeros(features + 1, jnp.int32).at[owners + 1].add(1))
+        starts = head_width * jnp.arange(features + 1) + tail_width * before
+        head_places = starts[None, :-1] + jnp.arange(head_width)[:, None]
+        tail_starts = head_width * (owners + 1) + tail_width * jnp.arange(chunks)
+        tail_places = tail_starts[None] + jnp.arange(tail_width)[:, None]
+
+        def join(first: Array, rest: Array) -> Array:
+            joined = jnp.zeros(first.size + rest.size + _CHUNK, first.dtype)
+            return joined.at[head_places].set(first).at[tail_places].set(rest[:, order])
+
+        rows, values = join(head.columns, tail.columns), join(head.values, tail.values)
+        return cls(starts.astype(jnp.uint32), rows, values, operator.shape[0])
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.samples, self.starts.size - 1
+
+    def matvec(self, w: Array) -> Array:
+        return Columns.every(self).matvec(w)
+
+    def rmatvec(self, u: Array) -> Array:
+        return Columns.every(self).rmatvec(u)
+
+    def squared_norms(self, weights: Array) -> Array:
+        return Columns.every(self).squared_norms(weights)
+
+    def differentiable(self) -> Design:
+        count = self.values.size - _CHUNK
+        ends = jnp.zeros(count + 1, jnp.int32).at[self.starts[1:-1]].add(1)
+        columns = jnp.cumsum(ends[:count], dtype=jnp.int32)
+        return _Entries(self.rows[:count], columns, self.values[:count], self.shape)
+
+    def column_dot(self, j: Array, u: Array, live: Array, *, squared: bool = False) -> Array:
+        def accumulate(total: Array, rows: Array, values: Array) -> Array:
+            return total + jnp.sum((values**2 if squared else values) * _gather(u, rows))
+
+        return self._fold(j, live, accumulate, jnp.zeros((), u.dtype))
+
+    def column_add(self, j: Array, u: Array, factor: Array, weights: Array | None = None) -> Array:
+        def add(u: Array, rows: Array, values: Array) -> Array:
+            if weights is not None:
+                values *= _gather(weights, rows)
+            sums = _gather(u, rows) + factor * values
+            # Backwards, so that a real entry overwrites padding that names the same row.
+            for k in reversed(range(_CHUNK)):
+                u = with_entry(u, rows[k], sums[k])
+            return u
+
+        return self._fold(j, factor != 0, add, u)
+
+    def _fold(self, j: Array, live: Array, update: Callable[..., Array], value: Array) -> Array:
+        """Pass `value` through `update` with each chunk of a column's rows and values."""
+        first = entry(self.starts, j)
+        end = jnp.where(live, entry(self.starts, j + 1), first)
+
+        def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            place, value = carry
+            rows, values = (
+                jax.lax.dynamic_slice_in_dim(array, place, _CHUNK, allow_negative_indices=False)
+                for array in (self.rows, self.values)
+            )
+            inside = place + jnp.arange(_CHUNK, dtype=place.dtype) < end
+            return place + _CHUNK, update(value, rows, jnp.where(inside, values, 0))
+
+        return jax.lax.while_loop(lambda carry: carry[0] < end, turn, (first, value))[1]
+
+
+class _Entries(Design):
+    """A list of entries, whose products are a gather and a scatter."""
+
+    rows: Array
+    columns: Array
+    values: Array
+    dimensions: tuple[int, int] = static()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.dimensions
+
+    def matvec(self, w: Array) -> Array:
+        return self._product(w, self.columns, self.rows, self.shape[0])
+
+    def rmatvec(self, u: Array) -> Array:
+        return self._product(u, self.rows, self.columns, self.shape[1])
+
+    def _product(self, vectors: Array, sources: Array, targets: Array, size: int) -> Array:
+        terms = (vectors[..., sources] * self.values).T
+        return jax.ops.segment_sum(terms, targets, size).T
+
+
+def _gather(vector: Array, indices: Array) -> Array:
+    return vector.at[indices].get(mode="promise_in_bounds")

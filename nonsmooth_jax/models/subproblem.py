@@ -1,0 +1,134 @@
+"""The working set's problem: descent finds a face, and Newton's method minimises over it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.models.descent import Subproblem, descend
+from nonsmooth_jax.models.problem import Problem
+from nonsmooth_jax.models.quadratic import conjugate_gradients
+import os
+
+P = lambda k, d: type(d)(os.environ.get(k, d))
+
+# Shorter and shorter Newton steps to try, before settling for the first breakpoint.
+_TRIALS = 4
+
+
+class _Round(NamedTuple):
+    move: Array
+    correlation: Array
+    damping: Array
+    blocked: Array
+    unfinished: Array
+    count: Array
+
+
+def first_damping(problem: Problem) -> Array:
+    """The share of the diagonal that is added to the Hessian until steps show what it needs."""
+    return jnp.asarray(P("MU0", 1e-3), problem.dtype)
+
+
+def solve_subproblem(
+    problem: Problem, sub: Subproblem, c: Array, allowed: Array, damping: Array
+) -> tuple[Array, Array]:
+    """A move that leaves each feature's violation below `allowed`, and the next damping."""
+    direct = sub.model.gram is not None and sub.penalty.separable
+    sweeps, max_rounds = (P("GS", 8), 50) if direct else (P("CS", 3), P("CR", 10))
+
+    def one_round(state: _Round) -> _Round:
+        # Sweeps would put back what a blocked step has removed, before the face is minimised.
+        count = jnp.where(state.blocked, 0, sweeps) if direct else sweeps
+        move, c = descend(sub, state.move, state.correlation, count, on_mesh=problem.plan.on_mesh)
+        w = sub.origin + move
+        face = sub.penalty.face(w) & sub.active
+        downhill = jnp.where(face, c - sub.penalty.gradient(w), 0)
+        if direct:
+            step = _factored_step(sub, face, downhill, state.damping)
+        else:
+            step = _iterative_step(sub, w, face, downhill, state.damping, allowed)
+        move, c, length, blocked = _projected_search(sub, move, c, step)
+        factor = jnp.where(
+            length == 1, P("DOWN", 0.1), jnp.where(length < P("SHORT", 0.1), P("UP", 4.0), 1)
+        )
+        damping = jnp.clip(state.damping * factor, 4 * problem.eps, 0.1).astype(problem.dtype)
+        violation = sub.penalty.violation(sub.origin + move, c)
+        unfinished = jnp.any(sub.active & (violation > allowed))
+        if P("V", 0):
+            jax.debug.print(
+                "   face {} len {:.2e} mu {:.1e} viol {:.2e} -> {}",
+                face.sum(),
+                length,
+                state.damping,
+                jnp.max(jnp.where(sub.active, violation / allowed, 0)),
+                (sub.origin + move != 0).sum(),
+            )
+        return _Round(move, c, damping, blocked, unfinished, state.count + 1)
+
+    start = _Round(jnp.zeros_like(c), c, damping, jnp.array(False), jnp.array(True), jnp.int32(0))
+    end = jax.lax.while_loop(lambda s: s.unfinished & (s.count < max_rounds), one_round, start)
+    return end.move, end.damping
+
+
+def _factored_step(sub: Subproblem, face: Array, downhill: Array, damping: Array) -> Array:
+    """Newton's step by Cholesky. It is NaN if the damping is too small for a singular face."""
+    assert sub.model.gram is not None
+    added = jnp.where(face, sub.penalty.ridge + damping * sub.model.diagonal, 1)
+    matrix = jnp.where(face[:, None] & face[None], sub.model.gram, 0) + jnp.diag(added)
+    factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), downhill)
+
+
+def _iterative_step(
+    sub: Subproblem, w: Array, face: Array, downhill: Array, damping: Array, allowed: Array
+) -> Array:
+    """Newton's step by conjugate gradients, of which there are more as the damping falls."""
+    diagonal = sub.penalty.block_mean(sub.model.diagonal)
+
+    def times(v: Array) -> Array:
+        return sub.model.times(v, face) + sub.penalty.hessian_times(w, v) + damping * diagonal * v
+
+    def excess(residual: Array) -> Array:
+        return jnp.max(jnp.where(face, sub.penalty.magnitude(residual) / allowed, 0))
+
+    goal = jnp.maximum(0.5, P("ETA", 0.03) * excess(downhill))
+    return conjugate_gradients(
+        times,
+        lambda residual: sub.penalty.precondition(w, diagonal, residual),
+        downhill,
+        lambda residual: excess(residual) > goal,
+        jnp.minimum(P("CGN", 1.0) / jnp.sqrt(damping), 5 * jnp.sum(face)) + 5,
+    )
+
+
+def _projected_search(
+    sub: Subproblem, move: Array, c: Array, step: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Follow `step`, stopping at zero each block that would pass it.
+
+    Returns the new move and correlation, the length taken, and whether any block was stopped.
+    """
+    w = sub.origin + move
+    breakpoints = sub.penalty.breakpoints(w, step)
+    first = jnp.minimum(jnp.min(breakpoints), 1)
+
+    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        trial = state[0]
+        length = 0.3 ** trial.astype(c.dtype)
+        if sub.penalty.separable:  # The model is exact up to the first breakpoint.
+            length = jnp.where(trial < _TRIALS, jnp.maximum(length, first), first)
+        new = jnp.where(breakpoints <= length, -sub.origin, move + length * step)
+        change = new - move
+        product = sub.model.times(change, sub.active)
+        descends = jnp.sum(change * (sub.penalty.slope(w, change) - c + product / 2)) <= 0
+        last = (trial >= _TRIALS) | (sub.penalty.separable & (length <= first))
+        return trial + 1, descends | last, descends, length, new, product
+
+    no = jnp.array(False)
+    start = jnp.int32(0), no, no, first, move, c
+    _, _, descends, length, new, product = jax.lax.while_loop(lambda s: ~s[1], attempt, start)
+    move, c = tree.where(descends, (new, c - product), (move, c))
+    return move, c, jnp.where(descends, length, 0), descends & (first < 1)
