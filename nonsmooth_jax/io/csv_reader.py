@@ -143,6 +143,8 @@ class _Cells:
         fault = f"{quoted(cell.strip())} is not a finite number"
         if numerals.is_number(cell):
             fault += f" with {self.decimal!r} as the decimal mark"
+        elif not any(map(str.isdigit, cell)):
+            fault += ". To leave a column out, pass ignore=, or --ignore on the command line"
         raise self._error(line, column, fault)
 
     def _label(self, line: int, column: int, cell: str) -> str:

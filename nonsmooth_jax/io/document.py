@@ -73,8 +73,11 @@ def read_document(path: Path, kind: str, cls: type[Document], limits: Limits) ->
     if (version := str(stored.get("version"))) != str(VERSION):
         reason = f"the file has version {quoted(version)}, and this release reads version {VERSION}"
         raise FileFormatError(path, f"{reason}. Upgrade nonsmooth-jax")
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    for name in sorted(stored.keys() - {"format", "version", *(field.name for field in fields)}):
+        raise FileFormatError(path, f"field {quoted(name)} is not known")
     values = {}
-    for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+    for field in fields:
         try:
             values[field.name] = _convert(field, stored)
         except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
@@ -84,14 +87,16 @@ def read_document(path: Path, kind: str, cls: type[Document], limits: Limits) ->
 
 def _convert(field: dataclasses.Field[Any], stored: dict[str, Any]) -> Any:
     def number(value: Any) -> float:
-        return (math.inf if field.name == "gap" else math.nan) if value is None else float(value)
+        if value is None:
+            return math.inf if field.name == "gap" else math.nan
+        return float(value.replace(",", ".") if isinstance(value, str) else value)
 
     if field.type is Status:
         return Status[stored[field.name]]
     if field.type is float:
         return number(stored[field.name])
     if field.type is str:
-        return str(stored[field.name])
+        return str(stored[field.name] or "")
     return {name: number(value) for name, value in stored.get(field.name, {}).items()}
 
 
@@ -103,19 +108,23 @@ def _load_json(text: Text) -> dict[str, Any]:
 
 
 def _load_csv(text: Text) -> dict[str, Any]:
-    rows = csv_layout.rows(text, ",")
-    if next(rows, csv_layout.Row(1, [])).cells != _HEADER:
-        raise FileFormatError(
-            text.path, f"expected JSON, or CSV with the header {','.join(_HEADER)}"
-        )
+    """A spreadsheet may have saved the file again, with its own delimiter and decimal mark."""
+    for delimiter in ",;\t":
+        rows = csv_layout.rows(text, delimiter)
+        header = next(rows, None)
+        if header and [name.lower() for name in csv_layout.header_names(header)] == _HEADER:
+            break
+    else:
+        reason = f"expected JSON, or CSV with the header {','.join(_HEADER)}"
+        raise FileFormatError(text.path, reason)
     scalars: dict[str, str] = {}
     tables: dict[str, dict[str, str]] = {}
     for line, cells in rows:
-        if len(cells) != len(_HEADER):
+        if len(cells) < 3 or csv_layout.filled_width(cells) > 3:
             raise FileFormatError(text.path, f"expected 3 cells, but found {len(cells)}", line)
-        field, name, value = (_GUARD.sub(r"\1", cell) for cell in cells)
+        field, name, value = (_GUARD.sub(r"\1", cell) for cell in cells[:3])
         if name:
-            tables.setdefault(field, {})[name] = value
+            tables.setdefault(field.strip(), {})[name] = value
         else:
-            scalars[field] = value
+            scalars[field.strip()] = value
     return scalars | tables

@@ -157,7 +157,7 @@ class Text:
                 f"wrong, {advice}",
             )
             return "cp1252"
-        reason = f"this is not {stated or 'UTF-8'} text. If it has another encoding, {advice}"
+        reason = f"this is not {(stated or 'utf-8').removesuffix('-sig')} text. If it has another encoding, {advice}"
         raise FileFormatError(self.path, reason, fault)
 
     def _first_fault(self, encoding: str) -> int | None:

@@ -50,7 +50,7 @@ def test_code_page_is_assumed_aloud_or_given(tmp_path):
         (gzip.compress(b"abc" * 1000)[:-12], "damaged or cut short"),
         (bz2.compress(b"abc" * 1000)[:-12], "damaged or cut short"),
         (b"PK\x03\x04rest", "save the sheet as CSV"),
-        (b"one\ntwo\n\x00\x01\x02", "line 3: this is not UTF-8"),
+        (b"one\ntwo\n\x00\x01\x02", "line 3: this is not utf-8"),
         (b"\xef\xbb\xbfone\n\xff", "line 2: this is not utf-8"),
     ],
 )
