@@ -15,7 +15,7 @@ from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, Scalar
 from nonsmooth_jax.linalg.sparse import SparseOperator
 from nonsmooth_jax.lp.barrier import search
-from nonsmooth_jax.lp.barrier.gram import Pairs, pair_entries
+from nonsmooth_jax.lp.barrier.gram import Pairs, arrange
 from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
 from nonsmooth_jax.lp.barrier.padding import pad, pad_program
 from nonsmooth_jax.lp.barrier.resources import refusal, step_work
@@ -50,7 +50,7 @@ def interior_point(
         lp: The program, with no NaN and no crossed bounds.
         tol: What the verifier's errors must meet.
         max_steps: The most factorisations to spend.
-        quadratic: A non-negative vector that adds `sum(quadratic * x**2) / 2` to the objective.
+        quadratic: A positive semidefinite Q, or its diagonal, that adds `xᵀQx / 2` to the objective.
         verifier: One whose norms to judge by, if `lp` stands for another program.
         time_limit: Seconds. It has no effect on traced input.
         history: Record the value, the residuals and the gap at each step.
@@ -63,13 +63,13 @@ def interior_point(
     if reason := refusal(lp.A):
         raise ValueError(f'The interior-point method {reason}. Use method="pdhg".')
     max_steps = resolve_max_steps(max_steps, _MOST_STEPS)
-    length = min(max_steps, _MOST_STEPS) + 3 if is_concrete(max_steps) else _MOST_STEPS
+    length = min(max_steps, _MOST_STEPS) if is_concrete(max_steps) else _MOST_STEPS
     host = is_concrete((lp, quadratic, verifier, tol, max_steps)) and not _is_tracing()
     judge = _judge(lp, quadratic, verifier, host)
     A = judge.lp.A
-    pairs = None
+    pairs: Any = None
     if isinstance(A, SparseOperator):
-        pairs = pair_entries(A if keeps_rows(A.shape) else A.T)
+        pairs = arrange(A if keeps_rows(A.shape, quadratic) else A.T)
     run = search.begin(A.shape, lp.dtype, int(length) if history else None)
     if not host:
         limits = jnp.asarray(tol, lp.dtype), jnp.asarray(max_steps, jnp.int32)
@@ -93,8 +93,10 @@ def _judge(
         judge = _verifier_of(lp, quadratic)
         return judge if original is None else judge.standing_for(original)
     original = original or Verifier(lp, quadratic, host=True)
-    padded = pad_program(lp)
-    quadratic = None if quadratic is None else pad(quadratic, padded.shape[1])
+    padded = lp
+    if quadratic is None or quadratic.ndim == 1:
+        padded = pad_program(lp)
+        quadratic = None if quadratic is None else pad(quadratic, padded.shape[1])
     judge = Verifier(padded, quadratic, host=True).standing_for(original)
     return judge.replace(lp=padded, host=False)
 

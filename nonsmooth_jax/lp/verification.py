@@ -5,15 +5,18 @@ judged against its own terms, which no huge bound or badly scaled row elsewhere 
 code runs on JAX arrays inside a solver's loop, and on NumPy arrays with no compilation.
 """
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from nonsmooth_jax.core.struct import Struct, static
+from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.lp.magnitudes import row_sizes, term_sizes, transposed_term_sizes
 from nonsmooth_jax.lp.model import LinearProgram
+from nonsmooth_jax.lp.reductions import together
 
 # A bound this many times larger than its variable stands for "none"...
 _FAR = 1e7
@@ -50,7 +53,7 @@ class Verifier(Struct):
 
     Args:
         lp: The program.
-        quadratic: A vector that adds `sum(quadratic * x**2) / 2` to the objective.
+        quadratic: A matrix Q, or its diagonal, that adds `xᵀQx / 2` to the objective.
         host: Compute with NumPy and SciPy. The matrix must be concrete and have entries.
     """
 
@@ -81,13 +84,15 @@ class Verifier(Struct):
         columns = transposed_term_sizes(lp.A, 1 / rows)
         sides = xp.maximum(abs(self._finite(lp.row_lower)), abs(self._finite(lp.row_upper)))
         bounds = xp.maximum(abs(self._finite(lp.lower)), abs(self._finite(lp.upper)))
+        side_peak, level_peak = together(peaks=[sides, sides / rows])
+        cost_peak, bound_peak = together(peaks=[abs(lp.c), bounds])
         self._set(
             row_sizes=rows,
             column_sizes=self._unit(columns),
-            side_norm=self._safe_norm(sides),
-            cost_norm=self._safe_norm(lp.c),
-            x_unit=self._unit(xp.maximum(self._peak(sides / rows), self._peak(bounds))),
-            cost_unit=self._unit(self._peak(lp.c)),
+            side_norm=self._safe_norm(sides, side_peak),
+            cost_norm=self._safe_norm(lp.c, cost_peak),
+            x_unit=self._unit(xp.maximum(level_peak, bound_peak)),
+            cost_unit=self._unit(cost_peak),
             counts=tuple(np.asarray(max(count, 1), lp.dtype) for count in lp.shape),
         )
 
@@ -112,7 +117,7 @@ class Verifier(Struct):
         xp, lp = self.xp, self.lp
         Ax = lp.A @ x if Ax is None else Ax
         ATy = y @ lp.A if ATy is None else ATy
-        gradient = lp.c if self.quadratic is None else lp.c + self.quadratic * x
+        gradient = lp.c if self.quadratic is None else lp.c + self._curve(self.quadratic, x)
         reduced = gradient - ATy
 
         nearest = xp.clip(Ax, lp.row_lower, lp.row_upper)
@@ -130,103 +135,132 @@ class Verifier(Struct):
         residual = xp.where(unbounded | far, reduced, 0)
         distance = xp.where(unbounded | far, 0, distance)
 
-        # The duality gap is the sum of these three, which does not cancel as two objectives do.
-        complementarity = xp.sum(abs(y) * slack) + xp.sum(abs(reduced) * distance)
-        primal_effect, dual_effect = xp.sum(y * violation), xp.sum(residual * x)
-        difference = complementarity + primal_effect + dual_effect
-        gap = self._largest(abs(difference), abs(difference - dual_effect), abs(primal_effect))
-        value = xp.sum((lp.c + gradient) / 2 * x) + lp.offset
-        size = xp.minimum(*(abs(v) + abs(v - difference) for v in (value, value - self.constant)))
-
-        # One huge term of the objective can hide all the others from the gap, but not from this.
-        typical_cost = xp.sum(abs(gradient)) / self.counts[1] + self.cost_unit
-        pull = abs(y) * self.row_sizes
-        mismatch = xp.sum(pull / (pull + typical_cost) * (slack / (slack + row_scale)))
-        mismatch = mismatch + xp.sum(relative * (distance / (distance + x_scale)))
-
-        primal_residual, dual_residual = self._norm(violation), self._norm(residual)
-        primal = xp.maximum(
-            primal_residual / (1 + self.side_norm),
-            self._norm(violation / row_scale) / xp.sqrt(self.counts[0]),
-        )
         noise = 100 * np.finfo(x.dtype).eps
+        *sums, far_residual = together(
+            sums=[
+                abs(reduced) * distance,
+                residual * x,
+                (lp.c + gradient) / 2 * x,
+                abs(gradient),
+                relative * (distance / (distance + x_scale)),
+                residual**2,
+                (residual / column_scale) ** 2,
+            ],
+            peaks=[xp.where(far & (relative > noise), relative, 0)],
+        )
+        column_gap, dual_effect, value, costs, column_mismatch, *dual_squares = sums
+        # One huge term of the objective can hide all the others from the gap, but not from the
+        # mismatch, which weighs each multiplier and slack against its own terms.
+        typical_cost = costs / self.counts[1] + self.cost_unit
+        pull = abs(y) * self.row_sizes
+        row_gap, primal_effect, row_mismatch, *primal_squares = together(
+            sums=[
+                abs(y) * slack,
+                y * violation,
+                pull / (pull + typical_cost) * (slack / (slack + row_scale)),
+                violation**2,
+                (violation / row_scale) ** 2,
+            ]
+        )
+
+        # The duality gap is the sum of these four, which does not cancel as two objectives do.
+        difference = row_gap + column_gap + primal_effect + dual_effect
+        gap = self._largest(abs(difference), abs(difference - dual_effect), abs(primal_effect))
+        value = value + lp.offset
+        size = xp.minimum(*(abs(v) + abs(v - difference) for v in (value, value - self.constant)))
+        primal_residual, dual_residual = xp.sqrt(primal_squares[0]), xp.sqrt(dual_squares[0])
+        primal = xp.maximum(
+            primal_residual / (1 + self.side_norm), xp.sqrt(primal_squares[1] / self.counts[0])
+        )
         dual = self._largest(
             dual_residual / (1 + self.cost_norm),
-            self._norm(residual / column_scale) / xp.sqrt(self.counts[1]),
-            _FAR_STRICTNESS * self._peak(xp.where(far & (relative > noise), relative, 0)),
+            xp.sqrt(dual_squares[1] / self.counts[1]),
+            _FAR_STRICTNESS * far_residual,
         )
         worst = self._largest(
             primal,
             dual,
             gap / (self.x_unit * self.cost_unit + size),
-            (mismatch / sum(self.counts)) ** 2,
+            ((row_mismatch + column_mismatch) / sum(self.counts)) ** 2,
         )
         return Errors(value, reduced, primal_residual, dual_residual, gap, primal, dual, worst)
 
     def dual_ray(self, y: Array) -> tuple[Array, Array]:
         """Tidy a candidate Farkas vector, and say whether it proves the program infeasible."""
         xp, lp = self.xp, self.lp
-        y = self._tidy(self._signed(y), self.row_sizes)
+        y, length = self._tidy(self._signed(y), self.row_sizes)
         reduced = -(y @ lp.A)
         side = xp.where(y > 0, lp.row_lower, xp.where(y < 0, lp.row_upper, 0))
         bound = xp.where(reduced > 0, lp.lower, xp.where(reduced < 0, lp.upper, 0))
         residual, bound = xp.where(xp.isinf(bound), reduced, 0), self._finite(bound)
         terms = transposed_term_sizes(lp.A, y)
-        rounding = 4 * np.finfo(y.dtype).eps * xp.sum(terms * abs(bound))
-        return y, self._is_proof(
-            gain=xp.sum(y * side) + xp.sum(reduced * bound) - rounding,
-            gain_terms=xp.sum(abs(y * side)) + xp.sum(abs(reduced * bound)),
-            residual=abs(residual) / self.column_sizes,
-            residual_terms=terms / self.column_sizes,
-            length=self._peak(y * self.row_sizes),
-            reach=xp.maximum(self._peak(side / self.row_sizes), self._peak(bound)),
+        rounding = 4 * np.finfo(y.dtype).eps * terms * abs(bound)
+        row_gain, row_terms, row_reach = together(
+            sums=[y * side, abs(y * side)], peaks=[abs(side) / self.row_sizes]
         )
+        column_gain, column_terms, lost, excess, column_reach = together(
+            sums=[
+                reduced * bound - rounding,
+                abs(reduced * bound),
+                abs(residual) / self.column_sizes,
+            ],
+            peaks=[self._excess(residual, terms, self.column_sizes * length), abs(bound)],
+        )
+        reach = xp.maximum(row_reach, column_reach)
+        gain, gain_terms = row_gain + column_gain, row_terms + column_terms
+        return y, self._is_proof(gain, gain_terms, excess, lost * reach)
 
     def primal_ray(self, direction: Array) -> tuple[Array, Array]:
         """Tidy a direction, and say whether a feasible program would be unbounded along it."""
         xp, lp = self.xp, self.lp
         direction = self._recede(direction, lp.lower, lp.upper)
-        if self.quadratic is not None:
-            direction = xp.where(self.quadratic > 0, 0, direction)
-        direction = self._tidy(direction, self.column_sizes)
+        quadratic = self.quadratic
+        if quadratic is not None and quadratic.ndim == 1:
+            direction = xp.where(quadratic > 0, 0, direction)
+        direction, length = self._tidy(direction, self.column_sizes)
         change = lp.A @ direction
         violation = change - self._recede(change, lp.row_lower, lp.row_upper)
-        return direction, self._is_proof(
-            gain=-xp.sum(lp.c * direction),
-            gain_terms=xp.sum(abs(lp.c * direction)),
-            residual=abs(violation) / self.row_sizes,
-            residual_terms=term_sizes(lp.A, direction) / self.row_sizes,
-            length=self._peak(direction * self.column_sizes),
-            reach=self._peak(xp.where(direction == 0, 0, lp.c / self.column_sizes)),
+        lost, excess = together(
+            sums=[abs(violation) / self.row_sizes],
+            peaks=[self._excess(violation, term_sizes(lp.A, direction), self.row_sizes * length)],
         )
+        gain, gain_terms, reach = together(
+            sums=[-lp.c * direction, abs(lp.c * direction)],
+            peaks=[xp.where(direction == 0, 0, abs(lp.c) / self.column_sizes)],
+        )
+        if quadratic is not None and quadratic.ndim == 2:
+            bend, terms = self._curve(quadratic, direction), self._curve(abs(quadratic), abs(direction))
+            excess = xp.maximum(excess, self._peak(xp.maximum(self._excess(bend, terms, 0), 0)))
+        return direction, self._is_proof(gain, gain_terms, excess, lost * reach)
 
-    def _is_proof(
-        self,
-        gain: Array,
-        gain_terms: Array,
-        residual: Array,
-        residual_terms: Array,
-        length: Array,
-        reach: Array,
-    ) -> Array:
+    def _excess(self, residual: Array, terms: Array, length: Any) -> Array:
+        """How far a ray's residuals exceed a cancellation among their own terms, and rounding."""
+        relative, floor = self._ray_tolerances
+        return abs(residual) - (relative * terms + floor * length)
+
+    def _is_proof(self, gain: Array, gain_terms: Array, excess: Array, risk: Array) -> Array:
         """Whether a ray is exact for entries that differ negligibly from the program's.
 
-        Each residual must be a cancellation among its own terms, or be mere rounding. And the gain
-        must outweigh what the residuals could cost at the largest numbers in play, `reach`.
+        No residual may be in excess, and the gain must outweigh the `risk`: what the residuals
+        could cost at the largest numbers in play.
         """
-        relative, floor = self._ray_tolerances
-        cancels = self.xp.all(residual <= relative * residual_terms + floor * length)
-        return cancels & (gain > relative * gain_terms + 10 * reach * self.xp.sum(residual))
+        return (excess <= 0) & (gain > self._ray_tolerances[0] * gain_terms + 10 * risk)
+
+    def _curve(self, quadratic: Array, x: Array) -> Array:
+        if quadratic.ndim == 1:
+            return quadratic * x
+        return quadratic @ x if self.host else jnp.matmul(quadratic, x, precision=EXACT)
 
     @property
     def _ray_tolerances(self) -> tuple[float, float]:
         return (1e-8, 1e-12) if self.lp.dtype == np.float64 else (1e-5, 1e-6)
 
-    def _tidy(self, ray: Array, sizes: Array) -> Array:
-        """Drop the entries that are rounding, and make the largest 1."""
-        kept = abs(ray) * sizes > self._ray_tolerances[1] * self._peak(ray * sizes)
-        ray = self.xp.where(kept, ray, 0)
-        return ray / self._nonzero(self._peak(ray))
+    def _tidy(self, ray: Array, sizes: Array) -> tuple[Array, Array]:
+        """Drop the entries that are rounding, and make the largest 1. Also give the new length."""
+        length = self._peak(ray * sizes)
+        ray = self.xp.where(abs(ray) * sizes > self._ray_tolerances[1] * length, ray, 0)
+        largest = self._nonzero(self._peak(ray))
+        return ray / largest, length / largest
 
     def _signed(self, y: Array) -> Array:
         sideless = self.xp.isinf(self.xp.where(y > 0, self.lp.row_lower, self.lp.row_upper))
@@ -250,11 +284,7 @@ class Verifier(Struct):
         return self.xp.max(abs(values), initial=0)
 
     def _largest(self, *values: Array) -> Array:
-        return self.xp.max(self.xp.stack(values))
+        return functools.reduce(self.xp.maximum, values)
 
-    def _norm(self, values: Array) -> Array:
-        return self.xp.sqrt(self.xp.sum(values * values))
-
-    def _safe_norm(self, values: Array) -> Array:
-        unit = self._nonzero(self._peak(values))
-        return unit * self._norm(values / unit)
+    def _safe_norm(self, values: Array, peak: Array) -> Array:
+        return peak * self.xp.sqrt(self.xp.sum((values / self._nonzero(peak)) ** 2))

@@ -9,6 +9,7 @@ import numpy as np
 from nonsmooth_jax.core.checks import is_concrete
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.linalg.operator import MatrixOperator
 from nonsmooth_jax.linalg.sparse import SparseOperator
 
 _BLOCK = 1024
@@ -34,8 +35,8 @@ class Pairs(NamedTuple):
     partners: Array
 
 
-def pair_entries(K: SparseOperator) -> Pairs:
-    """Prepare `sparse_gram`. Concrete entries are sorted on the host, which is faster."""
+def _pair_entries(K: SparseOperator) -> Pairs:
+    """Concrete entries are sorted on the host, which is faster."""
     xp: Any = np if is_concrete(K) else jnp
     columns, rows, values = K.by_columns.entries(xp)
     extra = _BLOCK - values.size % _BLOCK if values.size % _BLOCK or not values.size else 0
@@ -55,7 +56,7 @@ def _count(keys: Any, length: int, xp: Any) -> Any:
     return np.bincount(keys, minlength=length) if xp is np else jnp.bincount(keys, length=length)
 
 
-def sparse_gram(pairs: Pairs, weights: Array, size: int) -> Array:
+def _sparse_gram(pairs: Pairs, weights: Array, size: int) -> Array:
     """The lower triangle of `K diag(weights) Kᵀ`, in time proportional to the pairs."""
 
     def add_block(block: Array, gram: Array) -> Array:
@@ -79,9 +80,16 @@ def sparse_gram(pairs: Pairs, weights: Array, size: int) -> Array:
     return jax.lax.fori_loop(jnp.int32(0), blocks, add_block, empty).T
 
 
-def dense_gram(K: Array, weights: Array) -> Array:
-    """`K diag(weights) Kᵀ`."""
-    return jnp.matmul(K * weights, K.T, precision=EXACT)
+def arrange(K: MatrixOperator) -> Pairs | Array:
+    """What `gram` needs of a matrix. A dense product is fastest with each row contiguous."""
+    return _pair_entries(K) if isinstance(K, SparseOperator) else K.to_dense()
+
+
+def gram(K: Pairs | Array, weights: Array, size: int) -> Array:
+    """`K diag(weights) Kᵀ`, or at least its lower triangle."""
+    if isinstance(K, Pairs):
+        return _sparse_gram(K, weights, size)
+    return jax.lax.dot_general(K * weights[None, :], K, (((1,), (1,)), ((), ())), precision=EXACT)
 
 
 def _take(array: Array, positions: Array) -> Array:

@@ -16,6 +16,7 @@ from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.lp.barrier.normal_equations import factorize, keeps_rows
 from nonsmooth_jax.lp.barrier.problem import INWARD, Problem, root_mean_square, typical_size
+from nonsmooth_jax.lp.reductions import together, total
 
 # Starting too far out costs a step or two, and starting too close in can jam the method.
 _START_MARGIN = 10
@@ -38,6 +39,7 @@ class State(NamedTuple):
 
     Attributes:
         point: The iterate.
+        gap: The sum of its products `s z`.
         primal_size: The typical size of a level, in the problem's units.
         dual_size: The same for a multiplier.
         remaining: The shares of the first primal and dual residuals that are left, in theory.
@@ -45,6 +47,7 @@ class State(NamedTuple):
     """
 
     point: Point
+    gap: Array
     primal_size: Array
     dual_size: Array
     remaining: Array
@@ -75,10 +78,10 @@ def start(problem: Problem) -> State:
     z = jnp.where(problem.barred, price * (reach / s), 0)
     shift = jnp.asarray(4 * jnp.finfo(x.dtype).eps)
     point = Point(x, (z[0] - z[1])[columns:], s, z)
-    return State(point, primal_size, dual_size, jnp.ones(2, x.dtype), shift)
+    return State(point, total(s * z), primal_size, dual_size, jnp.ones(2, x.dtype), shift)
 
 
-def step(problem: Problem, state: State) -> State:
+def step(problem: Problem, state: State, *, by_loops: bool = False) -> State:
     """One factorisation and two solves. If they fail, the point stays and the shift grows."""
     x, y, s, z = point = state.point
     columns, barred, pinned = x.size, problem.barred, problem.pinned
@@ -87,22 +90,23 @@ def step(problem: Problem, state: State) -> State:
     equation_residual = (problem.bounds[0] - levels)[columns:]
     dual_residual = problem.gradient(x) - problem.A.rmatvec(y) - (z[0] - z[1])[:columns]
     products = s * z
-    count, total = jnp.sum(barred, dtype=x.dtype), jnp.sum(products)
-    mean = jnp.where(count > 0, total / count, state.primal_size * state.dual_size)
+    count, gap = together(sums=[barred.astype(x.dtype), products])
+    mean = jnp.where(count > 0, gap / count, state.primal_size * state.dual_size)
 
     x_size = jnp.maximum(jnp.abs(x), state.primal_size * problem.units[:columns])
     y_size = jnp.maximum(jnp.abs(y), state.dual_size / problem.units[columns:])
     H, E = _diagonals(problem, point, mean / x_size / x_size, mean / y_size / y_size)
-    allowed = _SOLVE_ERROR * jnp.where(count > 0, total, mean * jnp.finfo(x.dtype).eps)
+    allowed = _SOLVE_ERROR * jnp.where(count > 0, gap, mean * jnp.finfo(x.dtype).eps)
     dense = problem.quadratic is not None and problem.quadratic.ndim == 2
     solve = factorize(
         problem.A,
-        problem.pairs,
+        problem.K,
         H,
         E,
         hessian=problem.quadratic if dense else None,
         shift=state.shift,
         error_weights=(x_size / allowed, y_size / allowed),
+        by_loops=by_loops,
     )
     inequality = (barred[0] | barred[1])[columns:]
 
@@ -122,13 +126,13 @@ def step(problem: Problem, state: State) -> State:
         direction = newton(*carry[0])
         limits = _step_limits(problem, point, direction)
         primal, dual = (jnp.minimum(limit, 1) for limit in limits)
-        reached = jnp.sum((s + primal * direction.s) * (z + dual * direction.z))
-        centring = jnp.where(total > 0, jnp.clip(reached / total, 0, 1) ** 3, 0)
+        reached = total((s + primal * direction.s) * (z + dual * direction.z))
+        centring = jnp.where(gap > 0, jnp.clip(reached / gap, 0, 1) ** 3, 0)
         change = jnp.where(barred, centring * mean - products - direction.s * direction.z, 0)
         return ((change, 1 - centring), direction, limits, carry[0][1]), None
 
     # A loop of two, so that the solve compiles once.
-    one = jnp.ones_like(total)
+    one = jnp.ones_like(gap)
     predictor = ((-products, one), point, (one, one), one)
     (_, direction, limits, share), _ = jax.lax.scan(predict_or_correct, predictor, length=2)
 
@@ -136,9 +140,12 @@ def step(problem: Problem, state: State) -> State:
     new_z = z + dual * direction.z
     new_y = jnp.where(pinned[columns:], y + dual * direction.y, (new_z[0] - new_z[1])[columns:])
     moved = Point(x + primal * direction.x, new_y, s + primal * direction.s, new_z)
-    sound = jnp.isfinite(jnp.sum(moved.s * moved.z) + jnp.sum(moved.x) + jnp.sum(moved.y))
+    others = jnp.concatenate([moved.x, moved.y])[None]
+    new_gap, poison = together(sums=[moved.s * moved.z, jnp.broadcast_to(others, s.shape)])
+    sound = jnp.isfinite(new_gap + poison)
     return state._replace(
         point=tree.where(sound, moved, point),
+        gap=jnp.where(sound, new_gap, gap),
         remaining=jnp.where(sound, 1 - share * jnp.stack([primal, dual]), 1) * state.remaining,
         shift=jnp.where(sound, 1, 16) * state.shift,
     )
@@ -167,8 +174,9 @@ def _diagonals(problem: Problem, point: Point, x_like: Array, y_like: Array) -> 
 
 def _step_limits(problem: Problem, point: Point, direction: Point) -> tuple[Array, Array]:
     """The longest primal and dual steps that keep `s` and `z` non-negative."""
-    primal = jnp.max(-direction.s / point.s, initial=0)
-    dual = jnp.max(jnp.where(point.z > 0, -direction.z / point.z, 0), initial=0)
+    primal, dual = together(
+        peaks=[-direction.s / point.s, jnp.where(point.z > 0, -direction.z / point.z, 0)]
+    )
     if problem.quadratic is not None:  # The dual residual then depends on both steps.
         primal = dual = jnp.maximum(primal, dual)
     return 1 / jnp.abs(primal), 1 / jnp.abs(dual)

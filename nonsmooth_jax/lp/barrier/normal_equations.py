@@ -17,7 +17,9 @@ import jax.numpy as jnp
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
-from nonsmooth_jax.lp.barrier.gram import Pairs, dense_gram, sparse_gram
+from nonsmooth_jax.lp.barrier.cholesky import cholesky_solver
+from nonsmooth_jax.lp.barrier.gram import Pairs
+from nonsmooth_jax.lp.reductions import total
 
 _MOST_PASSES = 5
 
@@ -29,19 +31,20 @@ def keeps_rows(shape: tuple[int, int], quadratic: Any = None) -> bool:
 
 def factorize(
     A: MatrixOperator,
-    pairs: Pairs | None,
+    K: Pairs | Array,
     H: Array,
     E: Array,
     *,
     hessian: Array | None,
     shift: Array,
     error_weights: tuple[Array, Array],
+    by_loops: bool,
 ) -> Callable[[Array, Array], tuple[Array, Array]]:
     """Factor once, and return the map from `(f, g)` to `(dx, dy)`.
 
     Args:
         A: The matrix.
-        pairs: For a sparse matrix, those of the side that is factored.
+        K: `A` if `keeps_rows`, and otherwise its transpose, from `arrange`.
         H: An infinite entry holds that entry of `dx` at zero.
         E: Likewise for `dy`.
         hessian: A dense matrix to add to `H`, or `None`.
@@ -49,6 +52,7 @@ def factorize(
             keeps it positive definite under dependent rows. If that fails, the answers are NaN.
         error_weights: For each of the two equations. Conjugate gradients undo the shift and the
             rounding until the weighted sum of the errors is below 1.
+        by_loops: See `cholesky_solver`.
     """
     by_rows = keeps_rows(A.shape, hessian)
     weights, diagonal = (1 / H, E) if by_rows else (1 / E, H)
@@ -57,16 +61,7 @@ def factorize(
     moves = diagonal < jnp.inf
     diagonal = jnp.where(moves, diagonal, 1)
 
-    if pairs is None:
-        gram = dense_gram(A.to_dense() if by_rows else A.to_dense().T, weights)
-    else:
-        gram = sparse_gram(pairs, weights, diagonal.size)
-    gram = jnp.where(
-        moves[:, None] & moves[None, :], gram if hessian is None else gram + hessian, 0
-    )
-    on_diagonal = jnp.eye(diagonal.size, dtype=bool)
-    gram = jnp.where(on_diagonal, (gram + diagonal[None, :]) * (1 + shift), gram)
-    factor = jax.lax.linalg.cholesky(gram, symmetrize_input=False)
+    precondition = cholesky_solver(K, weights, diagonal, moves, hessian, shift, by_loops=by_loops)
 
     def kept_term(kept: Array) -> Array:
         if hessian is None:
@@ -81,11 +76,11 @@ def factorize(
 
         def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             eliminated, kept, residual, search, last_energy, passes = carry
-            correction = jax.scipy.linalg.cho_solve((factor, True), residual)
-            energy = jnp.sum(residual * correction)
+            correction = precondition(residual)
+            energy = total(residual * correction)
             search = correction + jnp.where(last_energy > 0, energy / last_energy, 0) * search
             image = adjoint(search)
-            curvature = jnp.sum(image * (weights * image)) + jnp.sum(search * kept_term(search))
+            curvature = total(image * (weights * image)) + total(search * kept_term(search))
             length = jnp.where(curvature == 0, 0, energy / curvature)
             # Adding to the eliminated part, not deriving it anew, corrects its rounding too.
             eliminated, kept = eliminated + length * (weights * image), kept + length * search
@@ -93,7 +88,7 @@ def factorize(
 
         def inexact(carry: tuple[Array, ...]) -> Array:
             residual, passes = carry[2], carry[-1]
-            too_large = jnp.sum(jnp.abs(residual) * error_weight) > 1
+            too_large = total(jnp.abs(residual) * error_weight) > 1
             return (passes == 0) | (too_large & (passes < _MOST_PASSES))
 
         eliminated, zero = weights * first, jnp.zeros_like(second)

@@ -14,6 +14,7 @@ from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
 from nonsmooth_jax.lp.barrier.gram import Pairs
+from nonsmooth_jax.lp.reductions import together, total
 
 # The direction in which each of the two bounds, lower and upper, leaves room.
 INWARD = np.array([[1], [-1]], np.int8)
@@ -26,7 +27,7 @@ class Problem(NamedTuple):
         c: The linear cost.
         quadratic: `Q`, as `None`, a diagonal or a positive semidefinite matrix.
         A: The matrix.
-        pairs: For a sparse matrix, those of the side that is factored.
+        K: The side of the matrix that is factored, from `arrange`.
         bounds: Lower and upper bounds of the levels, of shape (2, columns + rows).
         units: For each level, its size if the matrix were equilibrated and the solution were 1.
     """
@@ -34,7 +35,7 @@ class Problem(NamedTuple):
     c: Array
     quadratic: Array | None
     A: MatrixOperator
-    pairs: Pairs | None
+    K: Pairs | Array
     bounds: Array
     units: Array
 
@@ -94,7 +95,8 @@ def typical_size(sizes: Array) -> Array:
     logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
 
     def mean(counted: Array) -> Array:
-        return jnp.sum(jnp.where(counted, logs, 0)) / _or_one(jnp.sum(counted, dtype=logs.dtype))
+        added, count = together(sums=[jnp.where(counted, logs, 0), counted.astype(logs.dtype)])
+        return added / _or_one(count)
 
     # A huge bound usually stands for no bound, and says nothing of the solution.
     return jnp.exp(mean((sizes > 0) & (logs < mean(sizes > 0) + np.log(1e3).item())))
@@ -102,9 +104,8 @@ def typical_size(sizes: Array) -> Array:
 
 def root_mean_square(sizes: Array) -> Array:
     """That of the nonzero entries, or 0 if there are none."""
-    peak = _or_one(jnp.max(jnp.abs(sizes), initial=0))
-    count = _or_one(jnp.sum(sizes != 0, dtype=sizes.dtype))
-    return peak * jnp.sqrt(jnp.sum((sizes / peak) ** 2) / count)
+    count, peak = together(sums=[(sizes != 0).astype(sizes.dtype)], peaks=[jnp.abs(sizes)])
+    return peak * jnp.sqrt(total((sizes / _or_one(peak)) ** 2) / _or_one(count))
 
 
 def _or_one(values: Array) -> Array:

@@ -14,10 +14,13 @@ import numpy as np
 
 from nonsmooth_jax.core import loop as loops
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.kernels import run_as_one_kernel
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.lp.barrier import mehrotra
-from nonsmooth_jax.lp.barrier.gram import Pairs
+from nonsmooth_jax.lp.barrier.gram import Pairs, arrange
+from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
+from nonsmooth_jax.lp.reductions import together
 from nonsmooth_jax.lp.barrier.problem import Problem, equilibrating_units
 from nonsmooth_jax.lp.verification import Verifier
 
@@ -42,9 +45,10 @@ class Search(NamedTuple):
         fresh: The phase has yet to begin.
         lowest: The phase's lowest complementarity, two residuals and measured error.
         idle: Steps since one of those fell.
-        primal_ray: A verified ray, or zero.
-        dual_ray: A verified Farkas vector, or zero.
-        feasible: The last point of the model with zero costs, which ends when it is feasible.
+        has_ray: `primal_ray` is verified.
+        primal_ray: A direction of unboundedness.
+        dual_ray: The latest candidate for a Farkas vector.
+        feasible: A feasible point, once the model with zero costs has given one.
     """
 
     method: mehrotra.State
@@ -52,6 +56,7 @@ class Search(NamedTuple):
     fresh: Array
     lowest: Array
     idle: Array
+    has_ray: Array
     primal_ray: Array
     dual_ray: Array
     feasible: Array
@@ -61,8 +66,8 @@ def begin(shape: tuple[int, int], dtype: Any, history_length: int | None) -> loo
     """A run that has taken no step. It is built with NumPy, and so costs no compilation."""
     zeros: Any = functools.partial(np.zeros, dtype=dtype)
     x, y, both, count = zeros(shape[1]), zeros(shape[0]), zeros((2, sum(shape))), np.int32(0)
-    method = mehrotra.State(mehrotra.Point(x, y, both, both), *map(zeros, [(), (), 2, ()]))
-    search = Search(method, count, np.True_, zeros(4), count, x, y, x)  # type: ignore[arg-type]
+    method = mehrotra.State(mehrotra.Point(x, y, both, both), *map(zeros, [(), (), (), 2, ()]))
+    search = Search(method, count, np.True_, zeros(4), count, np.False_, x, y, x)  # type: ignore[arg-type]
     run = loops.start(search, (x, y), dtype)
     if history_length is None:
         return run
@@ -83,10 +88,49 @@ def advance(
     """Continue a run. If it is `watched`, every iterate is measured, not only promising ones."""
     lp: Any = verifier.lp
     bounds = jnp.block([[lp.lower, lp.row_lower], [lp.upper, lp.row_upper]])
-    problem = Problem(lp.c, verifier.quadratic, lp.A, pairs, bounds, equilibrating_units(lp.A))
-    step = functools.partial(_step, verifier, problem, tol, watched)
+    quadratic = verifier.quadratic
+    K = arrange(lp.A if keeps_rows(lp.shape, quadratic) else lp.A.T) if pairs is None else pairs
+    whole = Problem(lp.c, quadratic, lp.A, K, bounds, equilibrating_units(lp.A))
+    tiny = pairs is None
     length = None if run.history is None else run.history["value"].size
-    return loops.run(step, run, max_steps=max_steps, history_length=length, progress=progress)
+
+    def run_phase(run: loops.Loop) -> loops.Loop:
+        search, phase = run.state, run.state.phase
+        problem = _in_phase(whole, phase)
+        first = mehrotra.start(problem), jnp.full_like(search.lowest, jnp.inf)
+        method, lowest = tree.where(search.fresh, first, (search.method, search.lowest))
+        run = loops.run(
+            functools.partial(_step, verifier, problem, tol, watched, tiny),
+            run._replace(state=search._replace(method=method, lowest=lowest)),
+            max_steps=max_steps,
+            history_length=length,
+            progress=progress,
+        )
+        return _conclude(run)
+
+    run = run._replace(status=jnp.where(run.status == Status.MAX_STEPS, loops.RUNNING, run.status))
+    phases = functools.partial(jax.lax.while_loop, lambda run: run.status == loops.RUNNING, run_phase, run)
+    return run_as_one_kernel(phases) if tiny else phases()
+
+
+def _conclude(run: loops.Loop) -> loops.Loop:
+    """Turn the way that a phase ended into a status for the model, or into the next phase."""
+    search, phase, status = run.state, run.state.phase, run.status
+    feasible = (phase == ZERO_COSTS) & (status == Status.CONVERGED)
+    # A run that came this close has met the limit of the precision, not a contradiction.
+    jammed = (status == Status.STALLED) & (run.merit > jnp.finfo(run.merit.dtype).eps ** 0.5)
+    unsettled = (phase == OPTIMUM) & (jammed | (status == Status.UNBOUNDED))
+    status = loops.first_status(
+        (feasible & search.has_ray, Status.UNBOUNDED),
+        (~(feasible | unsettled), status),
+    )
+    fresh = status == loops.RUNNING
+    search = search._replace(
+        phase=phase + fresh,
+        fresh=fresh,
+        feasible=jnp.where(feasible, search.method.point.x, search.feasible),
+    )
+    return run._replace(state=search, status=status)
 
 
 def _in_phase(problem: Problem, phase: Array) -> Problem:
@@ -98,20 +142,19 @@ def _in_phase(problem: Problem, phase: Array) -> Problem:
 
 
 def _step(
-    verifier: Verifier, problem: Problem, tol: Array, watched: bool, run: loops.Loop
+    verifier: Verifier, problem: Problem, tol: Array, watched: bool, tiny: bool, run: loops.Loop
 ) -> tuple[Search, loops.Observation]:
     search, phase = run.state, run.state.phase
-    problem = _in_phase(problem, phase)
-    method = jax.lax.cond(
-        search.fresh, lambda: mehrotra.start(problem), lambda: mehrotra.step(problem, search.method)
-    )
+    method = mehrotra.step(problem, search.method, by_loops=tiny)
     x, y = verifier.clip(method.point.x, method.point.y)
-    eps = float(jnp.finfo(x.dtype).eps)
+    eps, units = float(jnp.finfo(x.dtype).eps), problem.units
 
     # Measuring costs as much as a small step, so it waits until the gap could be small enough.
-    complementarity = jnp.sum(method.point.s * method.point.z)
-    objective = jnp.abs(jnp.sum((problem.c + problem.gradient(x)) * x))
-    scale = verifier.x_unit * verifier.cost_unit + objective
+    complementarity = method.gap
+    objective, x_size = together(
+        sums=[(problem.c + problem.gradient(x)) * x], peaks=[jnp.abs(x) / units[: x.size]]
+    )
+    scale = verifier.x_unit * verifier.cost_unit + jnp.abs(objective)
     near = complementarity <= 2 * jnp.maximum(tol, eps**0.5) * scale
     unmeasured = jnp.full((), _UNMEASURED, x.dtype)
 
@@ -131,60 +174,37 @@ def _step(
 
     error = jnp.where(phase == OPTIMUM, worst, jnp.where(phase == ZERO_COSTS, infeasibility, 1))
     levels = jnp.hstack([complementarity, jnp.maximum(method.remaining, eps), error])
-    counted = jnp.where(jnp.arange(4) == 3, near, ~near)
-    lowest = jnp.where(search.fresh, jnp.inf, search.lowest)
-    fell = counted & (levels < _PROGRESS * lowest)
+    fell = jnp.where(np.arange(4) == 3, near, ~near) & (levels < _PROGRESS * search.lowest)
     idle = jnp.where(fell.any(), 0, search.idle + 1)
     jammed = idle >= _PATIENCE
 
-    search = _seek_rays(verifier, problem, search._replace(method=method), near & ~optimal, jammed)
-    has_ray, refuted = search.primal_ray.any(), search.dual_ray.any() & ~optimal
-    # A run that came this close has met the limit of the precision, not a contradiction.
-    exhausted = jammed & ((phase != OPTIMUM) | (run.merit <= eps**0.5))
-    found = feasible | (phase == ZERO_BOUNDS)
-    status = loops.first_status(
-        (optimal, Status.CONVERGED),
-        (refuted, Status.INFEASIBLE),
-        (has_ray & found, Status.UNBOUNDED),
-        (exhausted & ~feasible, Status.STALLED),
+    def try_rays() -> tuple[Array, ...]:
+        return (*verifier.primal_ray(x), *verifier.dual_ray(y))
+
+    y_size = jnp.max(jnp.abs(y) * units[x.size :], initial=0)
+    runaway = jnp.maximum(x_size / method.primal_size, y_size / method.dual_size) > _RUNAWAY
+    suspect = (runaway | near | jammed | (phase != OPTIMUM)) & ~optimal
+    direction, descends, farkas, refutes = jax.lax.cond(
+        suspect, try_rays, lambda: (x, jnp.array(False), y, jnp.array(False))
     )
-    ends = feasible | ((phase == OPTIMUM) & (jammed | has_ray))
     seen = loops.Observation(
         candidate=(x, y),
         merit=jnp.where(phase == OPTIMUM, worst, jnp.inf),
-        status=status,
+        status=loops.first_status(
+            (refutes, Status.INFEASIBLE),
+            (optimal | feasible, Status.CONVERGED),
+            (descends & (phase != ZERO_COSTS), Status.UNBOUNDED),
+            (jammed, Status.STALLED),
+        ),
         record=record,
         certified=optimal,
-        cost=1 - search.fresh,
     )
     search = search._replace(
-        phase=phase + ends,
-        fresh=ends,
-        lowest=jnp.where(fell, levels, lowest),
+        method=method,
+        lowest=jnp.where(fell, levels, search.lowest),
         idle=idle,
-        feasible=jnp.where(phase == ZERO_COSTS, x, search.feasible),
+        has_ray=search.has_ray | descends,
+        primal_ray=jnp.where(descends, direction, search.primal_ray),
+        dual_ray=farkas,
     )
     return search, seen
-
-
-def _seek_rays(
-    verifier: Verifier, problem: Problem, search: Search, stuck: Array, jammed: Array
-) -> Search:
-    """Try the iterate as a ray of either kind, if anything suggests that it is one."""
-    method, columns = search.method, problem.c.size
-    x, y = method.point.x, method.point.y
-    sizes = jnp.concatenate(
-        [
-            x / (method.primal_size * problem.units[:columns]),
-            y * (problem.units[columns:] / method.dual_size),
-        ]
-    )
-    suspect = (tree.max_abs(sizes) > _RUNAWAY) | (search.phase != OPTIMUM) | stuck | jammed
-
-    def verify() -> tuple[Array, Array]:
-        direction, descends = verifier.primal_ray(x)
-        farkas, refutes = verifier.dual_ray(y)
-        return jnp.where(descends, direction, search.primal_ray), jnp.where(refutes, farkas, 0)
-
-    rays = jax.lax.cond(suspect, verify, lambda: (search.primal_ray, search.dual_ray))
-    return search._replace(primal_ray=rays[0], dual_ray=rays[1])

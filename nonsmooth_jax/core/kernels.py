@@ -1,0 +1,56 @@
+"""Sequential loops that run at the speed of compiled code on a CPU.
+
+XLA's CPU runtime dispatches each operation of a loop body separately, which costs twenty times what
+a coordinate update does. It compiles a whole loop into one function only if the loop touches very
+little memory, or if the call around it carries the attribute that is set here.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+
+from nonsmooth_jax.core.types import Array, PyTree
+
+# The attribute is not a stable interface, so it is set only for the compilers that it was tested
+# with. Without it the answers are the same, and slower.
+_HINT_IS_TESTED = jax.__version_info__[:2] <= (0, 12)
+
+
+def run_as_one_kernel(loop: Callable[[], PyTree]) -> PyTree:
+    """Return `loop()`. It must hold no sort, scatter, factorisation, collective or `vmap`."""
+    if not _HINT_IS_TESTED:
+        return loop()
+    traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+
+    def plain(*inputs: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+
+    # XLA aborts on such a call if a parameter is unused, and its own simplifications can leave it
+    # so. Hence an entry of each input is returned, and a barrier hides which inputs are constant.
+    @jax.jit
+    def kernel(*inputs: Array) -> tuple[list[Array], list[Array]]:
+        return plain(*inputs), [jax.lax.slice(a, [0] * a.ndim, [1] * a.ndim) for a in inputs]
+
+    def hinted(*inputs: Array) -> list[Array]:
+        inputs = jax.lax.optimization_barrier(inputs)
+        outputs = set_xla_metadata(kernel(*inputs), xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.optimization_barrier(outputs)[0]
+
+    outputs = jax.lax.platform_dependent(*traced.consts, cpu=hinted, default=plain)
+    return jax.tree.structure(shapes).unflatten(outputs)
+
+
+def entry(array: Array, index: Any) -> Array:
+    """`array[index]`, without the test for a negative index."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, index: Any, value: Array) -> Array:
+    """`array` with `value` at `index`.
+
+    XLA works in place only if the loop's reads of `array` plainly come before this write. So the
+    loops here read the entries that they replace from the array that they started with.
+    """
+    return jax.lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

@@ -1,0 +1,67 @@
+"""The Cholesky factorisation of the normal matrix: by LAPACK, or for a tiny one by plain loops."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.core.kernels import entry, with_entry
+from nonsmooth_jax.core.tree import EXACT
+from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.lp.barrier.gram import Pairs, gram
+
+
+def cholesky_solver(
+    K: Pairs | Array,
+    weights: Array,
+    diagonal: Array,
+    moves: Array,
+    hessian: Array | None,
+    shift: Array,
+    *,
+    by_loops: bool,
+) -> Callable[[Array], Array]:
+    """Factor `K diag(weights) Kᵀ + hessian + diag(diagonal)`, and return its inverse as a map.
+
+    Rows and columns outside `moves` keep their diagonal alone, and the whole diagonal grows by
+    the fraction `shift`. Where a pivot is not positive, the map gives NaN. With `by_loops` there
+    is no library call, so that the caller can be compiled as one kernel.
+    """
+
+    def complete(products: Array, rows: Array, curvature: Array | None) -> Array:
+        """Some rows of the matrix, from their share of `K diag(weights) Kᵀ` and of the Hessian."""
+        products = products if curvature is None else products + curvature
+        products = jnp.where(moves[rows] & moves, products, 0)
+        return jnp.where(rows == places, (products + diagonal) * (1 + shift), products)
+
+    places = jnp.arange(diagonal.size, dtype=jnp.uint32)
+    if not by_loops:
+        normal = complete(gram(K, weights, diagonal.size), places[:, None], hessian)
+        factor = jax.lax.linalg.cholesky(normal, symmetrize_input=False)
+        return lambda right: jax.scipy.linalg.cho_solve((factor, True), right)
+
+    # The matrix is Uᵀ D U with a unit triangle U, whose strict part is found row by row.
+    def add_row(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        upper, pivots = found
+        products = jnp.matmul(K, entry(K, j) * weights, precision=EXACT)
+        row = complete(products, j, None if hessian is None else entry(hessian, j))
+        above = jax.lax.dynamic_index_in_dim(upper, j, 1, keepdims=False)
+        row -= jnp.matmul(above * pivots, upper, precision=EXACT)
+        pivot = jnp.where(entry(row, j) > 0, entry(row, j), jnp.nan)
+        strict = jnp.where(places > j, row * (1 / pivot), 0)
+        return with_entry(upper, j, strict), with_entry(pivots, j, pivot)
+
+    first, size = jnp.uint32(0), jnp.uint32(diagonal.size)
+    empty = jnp.zeros((diagonal.size,) * 2, diagonal.dtype), jnp.zeros_like(diagonal)
+    upper, pivots = jax.lax.fori_loop(first, size, add_row, empty)
+    lower = upper.T
+
+    def solve(right: Array) -> Array:
+        right = jax.lax.fori_loop(first, size, lambda j, v: v - entry(v, j) * entry(upper, j), right)
+
+        def backward(k: Array, v: Array) -> Array:
+            return v - entry(v, size - 1 - k) * entry(lower, size - 1 - k)
+
+        return jax.lax.fori_loop(first, size, backward, right / pivots)
+
+    return solve

@@ -1,0 +1,110 @@
+"""Implicit derivatives of a program's solution, whichever method found it.
+
+The value's derivative is that of the Lagrangian (the envelope theorem). For `x` and the duals, the
+bounds that are active stay active, and the optimality conditions on them are differentiated.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.derivatives import undefined_tangent
+from nonsmooth_jax.core.result import Status
+from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.linalg.operator import MatrixOperator
+from nonsmooth_jax.lp.active_system import solve_active_system
+from nonsmooth_jax.lp.barrier.problem import equilibrating_units, root_mean_square
+from nonsmooth_jax.lp.model import LinearProgram
+
+Solution = tuple[Array, Array, Array]
+
+
+@jax.custom_jvp
+def attach_derivatives(
+    lp: LinearProgram, quadratic: Array | None, x: Array, y: Array, value: Array, status: Array
+) -> Solution:
+    """Return `(x, y, value)`, with derivatives in the data of a minimisation and in `quadratic`.
+
+    `quadratic` is a vector that adds `sum(quadratic * x**2) / 2` to the objective. Unless the
+    status is `CONVERGED`, the derivatives are NaN.
+    """
+    return x, y, value
+
+
+@attach_derivatives.defjvp
+def _jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
+    lp, quadratic, *_, status = primals
+    solution = attach_derivatives(*primals)  # So that second derivatives are right too.
+    return solution, _tangents(lp, quadratic, solution, status, *tangents[:2])
+
+
+@jax.jit
+def _tangents(
+    lp: LinearProgram,
+    quadratic: Array | None,
+    solution: Solution,
+    status: Array,
+    d_lp: LinearProgram,
+    d_quadratic: Array | None,
+) -> Solution:
+    x, y, _ = solution
+    columns = x.size
+    Ax, d_Ax = jax.jvp(lambda A: A.matvec(x), (lp.A,), (d_lp.A,))
+    ATy, d_ATy = jax.jvp(lambda A: A.rmatvec(y), (lp.A,), (d_lp.A,))
+    curved, d_curved = (0 if q is None else q * x for q in (quadratic, d_quadratic))
+    multipliers = jnp.concatenate([lp.c + curved - ATy, y])
+
+    frozen = jax.lax.stop_gradient((lp, jnp.concatenate([x, Ax]), multipliers))
+    units = jnp.ones_like(multipliers)
+    if isinstance(lp.A, MatrixOperator):
+        units = equilibrating_units(frozen[0].A)
+    costs = jax.lax.stop_gradient(jnp.abs(lp.c) + jnp.abs(curved))
+    on_lower, active = _active_bounds(*frozen, costs, units)
+    d_bounds = jnp.where(active, jnp.where(on_lower, *_bounds(d_lp)), 0)
+
+    d_value = tree.vdot(x, d_lp.c + d_curved / 2) - tree.vdot(y, d_Ax) + d_lp.offset
+    d_value += tree.vdot(multipliers, d_bounds)
+    d_fixed = d_bounds[:columns]
+    d_free, d_y = solve_active_system(
+        lp.A,
+        quadratic,
+        free=~active[:columns],
+        tight=active[columns:],
+        units=units,
+        forces=d_ATy - d_lp.c - d_curved,
+        sides=d_bounds[columns:] - d_Ax - lp.A.matvec(d_fixed),
+    )
+    defined = (d_fixed + d_free, d_y, d_value)
+    undefined = undefined_tangent(solution, (d_lp, d_quadratic))
+    return tree.where(status == Status.CONVERGED, defined, undefined)
+
+
+def _bounds(lp: LinearProgram) -> tuple[Array, Array]:
+    return jnp.concatenate([lp.lower, lp.row_lower]), jnp.concatenate([lp.upper, lp.row_upper])
+
+
+def _active_bounds(
+    lp: LinearProgram, levels: Array, multipliers: Array, costs: Array, units: Array
+) -> tuple[Array, Array]:
+    """For each variable and row: whether its lower bound is the one in play, and is active.
+
+    Of a slack and its multiplier one is zero to the tolerance. It is taken to be the one that is
+    smaller, when each is measured against the rest of its kind.
+    """
+    lower, upper = _bounds(lp)
+    bounds = jnp.abs(jnp.stack([lower, upper])) / units
+    # A solution at the origin has no size of its own.
+    nearest = jnp.min(jnp.where(bounds > 0, bounds, jnp.inf), initial=jnp.inf)
+    primal_size = jnp.maximum(root_mean_square(levels / units), _finite_or(nearest, 1))
+    dual_size = root_mean_square(costs * units[: costs.size])
+    pull = multipliers * units / jnp.where(dual_size > 0, dual_size, 1)
+    below, above = ((room / units / primal_size) for room in (levels - lower, upper - levels))
+    on_lower = jnp.where(lower == upper, pull >= 0, below - pull <= above + pull)
+    active = (lower == upper) | jnp.where(on_lower, below <= pull, above <= -pull)
+    return on_lower, active
+
+
+def _finite_or(value: Array, default: float) -> Array:
+    return jnp.where(jnp.isfinite(value), value, default)
