@@ -6,6 +6,7 @@ from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import checks, tree
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
+from nonsmooth_jax.sets.arithmetic import settle
 from nonsmooth_jax.sets.fixed_point import fixed_point
 from nonsmooth_jax.sets.parameters import (
     NON_NEGATIVE,
@@ -20,7 +21,6 @@ from nonsmooth_jax.sets.parameters import (
     storage_error,
     widen,
 )
-from nonsmooth_jax.sets.scalar import settle
 
 
 class Function(Parametrised):
@@ -103,8 +103,8 @@ class Function(Parametrised):
         # Moreau's identity.
         step = positive_steps(step)
         inverse = jax.tree.map(jnp.reciprocal, step)
-        z = self._prox(entrywise(jnp.divide, y, step=step), inverse)
-        return tree.sub(y, entrywise(jnp.multiply, z, step=step))
+        scaled = entrywise(jnp.divide, y, step=step)
+        return entrywise(jnp.multiply, tree.sub(scaled, self._prox(scaled, inverse)), step=step)
 
 
 class Sublinear(Function):
@@ -136,11 +136,11 @@ class Conjugate(Function):
     def separable(self) -> bool:
         return self.function.separable
 
-    def conjugate(self) -> Function:
-        return self.function
-
     def _valid(self, x: PyTree) -> Array:
         return self.function._valid(x)
+
+    def conjugate(self) -> Function:
+        return self.function
 
     def _value(self, x: PyTree) -> Array:
         return self.function._conjugate_value(x)
@@ -157,7 +157,7 @@ class Conjugate(Function):
         steps = positive_steps(steps)
         scaled, inverse = jax.tree.map(jnp.divide, x, steps), jax.tree.map(jnp.reciprocal, steps)
         z = self.function._prox_diagonal(scaled, inverse)
-        return tree.sub(x, jax.tree.map(jnp.multiply, z, steps))
+        return jax.tree.map(jnp.multiply, tree.sub(scaled, z), steps)
 
     def _conjugate_value(self, y: PyTree) -> Array:
         return self.function._value(y)

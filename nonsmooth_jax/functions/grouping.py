@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nonsmooth_jax import atoms
 from nonsmooth_jax.core import checks
 from nonsmooth_jax.core.types import Array, PyTree
 
@@ -51,6 +52,10 @@ class Along(NamedTuple):
         """The Euclidean norm of each group."""
         return _norm(self, v)
 
+    def atom(self, v: Array) -> Array:
+        """`norm`, in the form whose subdifferential the calculus can read."""
+        return atoms.l2_norm(v, self.axes)
+
 
 class Labelled(NamedTuple):
     """Groups of a vector's entries, given by labels below `size`."""
@@ -73,6 +78,10 @@ class Labelled(NamedTuple):
     def norm(self, v: Array) -> Array:
         """The Euclidean norm of each group."""
         return _norm(self, v)
+
+    def atom(self, v: Array) -> Array:
+        """`norm`, in the form whose subdifferential the calculus can read."""
+        return self.norm(v)
 
 
 Grouping = Along | Labelled

@@ -7,13 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.struct import static
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.functions.base import Sublinear
 from nonsmooth_jax.functions.grouping import Along, Grouping, Labelled, as_labels
-from nonsmooth_jax.sets.parameters import NON_NEGATIVE, every, parameter, spread, spread_flat, total
+from nonsmooth_jax.functions.piecewise_linear import L1
+from nonsmooth_jax.sets.arithmetic import divide
+from nonsmooth_jax.sets.parameters import (
+    NON_NEGATIVE,
+    convert,
+    every,
+    parameter,
+    spread,
+    spread_flat,
+    total,
+)
 from nonsmooth_jax.sets.roots import increasing_root
-from nonsmooth_jax.sets.scalar import divide
 
 
 class _EuclideanNorms(Sublinear):
@@ -24,7 +34,7 @@ class _EuclideanNorms(Sublinear):
         raise NotImplementedError
 
     def _value(self, x: PyTree) -> Array:
-        return total(self._map(lambda groups, w, v: w * groups.norm(v), x, reduces=True))
+        return total(self._map(lambda groups, w, v: w * groups.atom(v), x, reduces=True))
 
     def _prox(self, x: PyTree, step: PyTree) -> PyTree:
         def shrink(groups: Grouping, weight: Array, v: Array) -> Array:
@@ -61,7 +71,9 @@ def _shrink_diagonal(groups: Grouping, weight: Array, v: Array, steps: Array) ->
         return jnp.where(vanishes, 0, divide(1, groups.norm(divide(a, groups.expand(r) + b))) - 1)
 
     lower = jnp.maximum(jnp.maximum(groups.max(jnp.abs(a) - b), 1 - groups.max(b)), 0)
-    r = groups.expand(increasing_root(equation, lower, jnp.full_like(lower, 2), resolution=1.0))
+    r = groups.expand(
+        increasing_root(equation, lower, lower, jnp.full_like(lower, 2), resolution=1.0)
+    )
     kept = jnp.where(groups.expand(vanishes), free, 1 - divide(b, r + b))
     return v * kept
 
@@ -127,3 +139,37 @@ class GroupL2(_EuclideanNorms):
         weights = jnp.pad(jnp.broadcast_to(self.weight, (self.count,)), (0, 1))
         answer = formula(grouping, weights, *(ravel_pytree(point)[0] for point in points))
         return answer if reduces else ravel_pytree(x)[1](answer)
+
+
+class SparseGroup(Sublinear):
+    """The sparse group lasso penalty, `sum(l1 * |x|) + GroupL2(weight, groups, axis=axis)(x)`."""
+
+    entries: L1
+    blocks: GroupL2
+
+    def __init__(
+        self,
+        l1: PyTree = 1.0,
+        weight: PyTree = 1.0,
+        groups: PyTree = None,
+        *,
+        axis: int | tuple[int, ...] | None = None,
+    ) -> None:
+        entries = L1(convert("l1", l1, NON_NEGATIVE))
+        self._set(entries=entries, blocks=GroupL2(weight, groups, axis=axis))
+
+    def _valid(self, x: PyTree) -> Array:
+        return self.entries._valid(x) & self.blocks._valid(x)
+
+    def _value(self, x: PyTree) -> Array:
+        return self.entries._value(x) + self.blocks._value(x)
+
+    def _prox(self, x: PyTree, step: PyTree) -> PyTree:
+        return self.blocks._prox(self.entries._prox(x, step), step)
+
+    def _prox_diagonal(self, x: PyTree, steps: PyTree) -> PyTree:
+        return self.blocks._prox_diagonal(self.entries._prox(x, steps), steps)
+
+    def _project_dual(self, y: PyTree) -> PyTree:
+        rest = self.blocks._project_dual(self.entries._prox(y, 1.0))
+        return tree.add(self.entries._conjugate_prox(y, 1.0), rest)

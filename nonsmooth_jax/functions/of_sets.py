@@ -1,15 +1,20 @@
 """Functions made from a set."""
 
+import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
+from nonsmooth_jax import atoms
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
-from nonsmooth_jax.functions.base import Function, positive_steps
+from nonsmooth_jax.functions.base import Conjugate, Function, positive_steps
 from nonsmooth_jax.functions.piecewise_linear import Zero
+from nonsmooth_jax.sets.arithmetic import normalised
 from nonsmooth_jax.sets.base import ConvexSet
+from nonsmooth_jax.sets.parameters import NON_NEGATIVE, POSITIVE, entrywise, parameter, rounding
 
 
-class OfSet(Function):
+class _OfSet(Function):
     """A function that is defined by `set`."""
 
     set: ConvexSet
@@ -19,16 +24,21 @@ class OfSet(Function):
         if not isinstance(self.set, ConvexSet):
             raise ValueError(f"set must be a ConvexSet, but is a {type(self.set).__name__}")
 
-    def _valid(self, x: PyTree) -> Array:
-        return super()._valid(x) & self.set._valid(x)
-
-
-class Indicator(OfSet):
-    """0 on `set` and `inf` outside it. The prox is the projection."""
-
     @property
     def separable(self) -> bool:
         return self.set.separable
+
+    def _valid(self, x: PyTree) -> Array:
+        return super()._valid(x) & self.set._valid(x)
+
+    def _support_prox(self, y: PyTree, step: PyTree) -> PyTree:
+        step = positive_steps(step)
+        residual = self.set._residual(entrywise(jnp.divide, y, step=step))
+        return entrywise(jnp.multiply, residual, step=step)
+
+
+class Indicator(_OfSet):
+    """0 on `set` and `inf` outside it. The prox is the projection."""
 
     def _value(self, x: PyTree) -> Array:
         return jnp.zeros((), tree.dtype(x))
@@ -45,6 +55,66 @@ class Indicator(OfSet):
 
     def _conjugate_value(self, y: PyTree) -> Array:
         return self.set._support(y)
+
+    def _conjugate_prox(self, y: PyTree, step: PyTree) -> PyTree:
+        return self._support_prox(y, step)
+
+
+class Support(Conjugate):
+    """`sup <x, z>` over `z` in `set`, which is the conjugate of its indicator."""
+
+    def __init__(self, set: ConvexSet) -> None:
+        self._set(function=Indicator(set))
+
+
+class Distance(_OfSet):
+    """`weight` times the Euclidean distance from `x` to `set`."""
+
+    weight: Array = parameter(NON_NEGATIVE, 1.0, scalar=True)
+    separable = False
+
+    def _value(self, x: PyTree) -> Array:
+        return self.weight * atoms.l2_norm(ravel_pytree(tree.sub(x, self.set._project(x)))[0])
+
+    def _prox(self, x: PyTree, step: PyTree) -> PyTree:
+        nearest, reach = self.set._project(x), step * self.weight
+        away = tree.sub(x, nearest)
+        return tree.where(
+            tree.norm(away) < reach, nearest, tree.add_scaled(x, -reach, normalised(away))
+        )
+
+    def _conjugate_value(self, y: PyTree) -> Array:
+        return self.set._support(y)
+
+    def _in_conjugate_domain(self, y: PyTree, tol: Scalar) -> Array:
+        return tree.norm(y) <= tol + self.weight * (1 + rounding(y))
+
+    def _conjugate_prox(self, y: PyTree, step: PyTree) -> PyTree:
+        z = self._support_prox(y, step)
+        return tree.where(tree.norm(z) < self.weight, z, tree.scale(normalised(z), self.weight))
+
+
+class SquaredDistance(_OfSet):
+    """`weight / 2` times the squared Euclidean distance from `x` to `set`."""
+
+    weight: Array = parameter(POSITIVE, 1.0, scalar=True)
+
+    def _value(self, x: PyTree) -> Array:
+        away = tree.sub(x, self.set._project(x))
+        return self.weight * tree.vdot(away, away) / 2
+
+    def _prox(self, x: PyTree, step: PyTree) -> PyTree:
+        def relax(v: Array, nearest: Array, step: Array) -> Array:
+            return nearest + (v - nearest) / (1 + step * self.weight)
+
+        return entrywise(relax, x, nearest=self.set._project(x), step=step)
+
+    def _conjugate_value(self, y: PyTree) -> Array:
+        return self.set._support(y) + tree.vdot(y, y) / (2 * self.weight)
+
+    def _conjugate_prox(self, y: PyTree, step: PyTree) -> PyTree:
+        kept = jax.tree.map(lambda t: self.weight / (self.weight + t), step)
+        return entrywise(jnp.multiply, self._support_prox(y, step), step=kept)
 
 
 def as_function(penalty: Function | ConvexSet | None) -> Function:

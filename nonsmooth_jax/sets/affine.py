@@ -9,13 +9,9 @@ from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import checks, tree
 from nonsmooth_jax.core.types import Array, ArrayLike, PyTree, Scalar
+from nonsmooth_jax.sets.arithmetic import divide, dot, settle
 from nonsmooth_jax.sets.base import ConvexSet
 from nonsmooth_jax.sets.parameters import FINITE, convert, rounding, spoil_unless
-from nonsmooth_jax.sets.scalar import divide, settle
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=tree.EXACT)
 
 
 class Affine(ConvexSet):
@@ -58,30 +54,35 @@ class Affine(ConvexSet):
     def _equations(self) -> tuple[Array, Array]:
         """The same set as `basis @ x = offset`."""
         whitening, basis = _follow(self.A, *jax.lax.stop_gradient((self.whitening, self.basis)))
-        return basis, _dot(whitening, self.b)
+        return basis, dot(whitening, self.b)
 
     def _project(self, x: PyTree) -> PyTree:
         v, restore = ravel_pytree(x)
         basis, offset = self._equations()
-        first = v - _dot(_dot(basis, v), basis)
-        return restore(settle(first, first - _dot(_dot(basis, first), basis)) + _dot(offset, basis))
+        first = v - dot(dot(basis, v), basis)
+        return restore(settle(first, first - dot(dot(basis, first), basis)) + dot(offset, basis))
+
+    def _residual(self, x: PyTree) -> PyTree:
+        v, restore = ravel_pytree(x)
+        basis, offset = self._equations()
+        return restore(dot(dot(basis, v) - offset, basis))
 
     def _contains(self, x: PyTree, tol: Scalar) -> Array:
         v, allowed = ravel_pytree(x)[0], self._rounding_error(x)
         basis, offset = self._equations()
         # If A is ill-conditioned, a point can solve the equations yet be far from their solution.
-        solves = jnp.all(jnp.abs(_dot(self.A, v) - self.b) <= allowed * _row_norms(self.A))
-        return solves | (tree.norm(_dot(basis, v) - offset) <= tol + allowed)
+        solves = jnp.all(jnp.abs(dot(self.A, v) - self.b) <= allowed * _row_norms(self.A))
+        return solves | (tree.norm(dot(basis, v) - offset) <= tol + allowed)
 
     def _project_normal(self, x: PyTree, v: PyTree, tol: Scalar) -> PyTree:
         flat, restore = ravel_pytree(v)
         basis, _ = self._equations()
-        return restore(_dot(_dot(basis, flat), basis))
+        return restore(dot(dot(basis, flat), basis))
 
     def _linear_minimizer(self, d: PyTree) -> PyTree:
         basis, offset = self._equations()
         bounded = tree.norm(tree.sub(d, self._project_normal(d, d, 0))) <= self._rounding_error(d)
-        return ravel_pytree(d)[1](spoil_unless(bounded, _dot(offset, basis)))
+        return ravel_pytree(d)[1](spoil_unless(bounded, dot(offset, basis)))
 
 
 def dense_matrix(name: str, matrix: Any) -> Array:
@@ -113,9 +114,9 @@ def _factor(A: Array, b: Array) -> tuple[Array, Array, Array]:
     kept = values > noise * jnp.max(values, initial=0)
     whitening = divide(kept.astype(widest), values)[:, None] * left.T
     basis = right * kept[:, None]
-    point = _dot(_dot(whitening, sides), basis)
+    point = dot(dot(whitening, sides), basis)
     allowed = 4 * data_noise * jnp.max(values, initial=0) * tree.norm(point)
-    consistent = (tree.norm(_dot(rows, point) - sides) <= allowed) & jnp.all(
+    consistent = (tree.norm(dot(rows, point) - sides) <= allowed) & jnp.all(
         (lengths > 0) | (b == 0)
     )
     return whitening * inverse, basis, consistent
@@ -132,6 +133,6 @@ def _follow_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tupl
     # The SVD has no derivative at repeated singular values, but the row space has: move the basis
     # at right angles to itself, and the whitening so that `whitening @ A` stays equal to it.
     whitening, basis = _follow(*primals)
-    moved = _dot(whitening, tangents[0])
-    within = _dot(moved, basis.T)
-    return (whitening, basis), (-_dot(within, whitening), moved - _dot(within, basis))
+    moved = dot(whitening, tangents[0])
+    within = dot(moved, basis.T)
+    return (whitening, basis), (-dot(within, whitening), moved - dot(within, basis))

@@ -5,10 +5,10 @@ from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
+from nonsmooth_jax.sets.arithmetic import divide, normalised
 from nonsmooth_jax.sets.base import ConvexSet
 from nonsmooth_jax.sets.parameters import FINITE, NON_NEGATIVE, parameter, spread_flat
 from nonsmooth_jax.sets.roots import increasing_root
-from nonsmooth_jax.sets.scalar import divide, normalised
 
 
 class Ball(ConvexSet):
@@ -74,7 +74,9 @@ class L2Ball(Ball):
         unit = jnp.where(idle, 1, normalised(v))
         ratio = jnp.where(idle, 0.5, divide(self.radius, length))
         lower, upper = (1 - ratio) / jnp.max(steps), 2 / jnp.min(steps)
-        s = increasing_root(lambda s: 1 / tree.norm(unit / (ratio + s * steps)) - 1, lower, upper)
+        s = increasing_root(
+            lambda s: 1 / tree.norm(unit / (ratio + s * steps)) - 1, lower, lower, upper
+        )
         return jnp.where(inside, v, self.radius * normalised(v / (ratio + s * steps)))
 
     def _project_normal_centred(self, point: Array, v: Array, tol: Scalar) -> Array:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
+from nonsmooth_jax.sets.arithmetic import settle
 from nonsmooth_jax.sets.parameters import (
     NON_NEGATIVE,
     Parametrised,
@@ -17,7 +18,6 @@ from nonsmooth_jax.sets.parameters import (
     storage_error,
     widen,
 )
-from nonsmooth_jax.sets.scalar import settle
 
 
 class ConvexSet(Parametrised):
@@ -64,6 +64,10 @@ class ConvexSet(Parametrised):
         """The minimiser of `sum((z - x)**2 / steps)`, or None if there is no direct method."""
         return self._project(x) if self.separable else None
 
+    def _residual(self, x: PyTree) -> PyTree:
+        """`x` minus its projection. An unbounded set must keep the support of this finite."""
+        return tree.sub(x, self._project(x))
+
     def _relative_error(self, x: PyTree) -> float:
         """The accuracy of the projection, for points shaped like `x`."""
         return rounding(x)
@@ -89,6 +93,10 @@ class ConvexSet(Parametrised):
 
 class Cone(ConvexSet):
     """A closed convex cone: a linear function is least at 0, or is unbounded on it."""
+
+    def _residual(self, x: PyTree) -> PyTree:
+        first = super()._residual(x)
+        return settle(first, super()._residual(jax.lax.stop_gradient(first)))
 
     def _in_polar(self, d: PyTree) -> Array:
         return tree.norm(self._project(d)) <= self._rounding_error(d)

@@ -10,18 +10,18 @@ import numpy as np
 
 from nonsmooth_jax.core import checks, tree
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
+from nonsmooth_jax.sets.arithmetic import clamp
 from nonsmooth_jax.sets.base import ConvexSet
 from nonsmooth_jax.sets.parameters import (
     FINITE,
     NON_NEGATIVE,
     NOT_NAN,
-    entrywise,
     every,
     parameter,
     rounding,
+    spread,
     total,
 )
-from nonsmooth_jax.sets.scalar import clamp
 
 
 class Intervals(ConvexSet):
@@ -29,8 +29,11 @@ class Intervals(ConvexSet):
 
     separable = True
 
+    def _bounds(self, x: PyTree) -> list[PyTree]:
+        return [spread(name, getattr(self, name), x) for name in ("lower", "upper")]
+
     def _map(self, formula: Callable[..., Array], x: PyTree) -> PyTree:
-        return entrywise(formula, x, lower=self.lower, upper=self.upper)  # type: ignore[attr-defined]
+        return jax.tree.map(formula, x, *self._bounds(x))
 
     def _valid(self, x: PyTree) -> Array:
         return every(self._map(lambda _, lower, upper: _ordered(lower, upper), x))
@@ -39,11 +42,7 @@ class Intervals(ConvexSet):
         return self._map(clamp, x)
 
     def _contains(self, x: PyTree, tol: Scalar) -> Array:
-        # Each entry has its own allowance, so that a large one cannot excuse a small one.
-        def excess(v: Array, lower: Array, upper: Array) -> Array:
-            return jnp.maximum(jnp.abs(v - clamp(v, lower, upper)) - rounding(v) * jnp.abs(v), 0)
-
-        return tree.norm(self._map(excess, x)) <= tol
+        return within(x, *self._bounds(x), tol)
 
     def _active(self, x: PyTree, tol: Scalar) -> tuple[PyTree, PyTree]:
         """Which entries are at their lower bound, and which at their upper."""
@@ -59,17 +58,28 @@ class Intervals(ConvexSet):
         return jax.tree.map(keep, v, *self._active(x, tol))
 
     def _support(self, d: PyTree) -> Array:
-        return total(self._map(lambda d, lower, upper: d * _corner(-d, lower, upper), d))
+        return total(self._map(lambda d, lower, upper: d * corner(-d, lower, upper), d))
 
     def _linear_minimizer(self, d: PyTree) -> PyTree:
-        return jax.tree.map(lambda z: jnp.where(jnp.isinf(z), jnp.nan, z), self._map(_corner, d))
+        return jax.tree.map(lambda z: jnp.where(jnp.isinf(z), jnp.nan, z), self._map(corner, d))
+
+
+def within(x: PyTree, lower: PyTree, upper: PyTree, tol: Scalar) -> Array:
+    """Whether `x` is within `tol` of a box whose bounds have its structure."""
+
+    # Each entry has its own allowance, so that a large one cannot excuse a small one.
+    def excess(v: Array, lower: Array, upper: Array) -> Array:
+        return jnp.maximum(jnp.abs(v - clamp(v, lower, upper)) - rounding(v) * jnp.abs(v), 0)
+
+    return tree.norm(jax.tree.map(excess, x, lower, upper)) <= tol
 
 
 def _ordered(lower: Any, upper: Any) -> Any:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
-def _corner(d: Array, lower: Array, upper: Array) -> Array:
+def corner(d: Array, lower: Array, upper: Array) -> Array:
+    """The point of each interval that minimises `d * z`, which may be infinite."""
     idle = clamp(jnp.zeros_like(d), lower, upper)
     return jnp.where(d > 0, lower, jnp.where(d < 0, upper, idle))
 

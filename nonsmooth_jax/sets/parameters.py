@@ -27,6 +27,7 @@ FINITE = Rule("finite", lambda v: abs(v) < math.inf)
 NOT_NAN = Rule("a number or an infinity", lambda v: v == v)
 NON_NEGATIVE = Rule("finite and non-negative", lambda v: (v >= 0) & (v < math.inf))
 POSITIVE = Rule("finite and positive", lambda v: (v > 0) & (v < math.inf))
+SIGN = Rule("1 or -1", lambda v: abs(v) == 1)
 FRACTION = Rule("between 0 and 1", lambda v: (v >= 0) & (v <= 1))
 
 

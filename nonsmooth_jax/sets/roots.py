@@ -6,20 +6,24 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core.types import Array, Scalar
-from nonsmooth_jax.sets.scalar import divide
+from nonsmooth_jax.sets.arithmetic import divide
 
 _MAX_STEPS = 300
 
 
 def increasing_root(
-    fun: Callable[[Array], Array], lower: Array, upper: Array, resolution: Scalar = 0.0
+    fun: Callable[[Array], Array],
+    start: Array,
+    lower: Array,
+    upper: Array,
+    resolution: Scalar = 0.0,
 ) -> Array:
-    """Solve `fun(t) = 0` between the bounds, by Newton's method from `lower` inside a bracket.
+    """Solve `fun(t) = 0` between the bounds, by Newton's method, or bisection where it strays.
 
     `fun` is non-decreasing and acts on each entry of `t` alone. The error is a few units of
     rounding in `|t| + resolution`. Where `fun` is flat at the root, the root's derivative is 0.
     """
-    lower, upper, resolution = jax.lax.stop_gradient((lower, upper, resolution))
+    start, lower, upper, resolution = jax.lax.stop_gradient((start, lower, upper, resolution))
     eps = jnp.finfo(lower.dtype).eps
 
     def solve(fun: Callable[[Array], Array], start: Array) -> Array:
@@ -34,11 +38,11 @@ def increasing_root(
             moved = jnp.where(done, t, jnp.where(trusted, newton, low / 2 + high / 2))
             return moved, low, high, done | close | ~(high - low > tiny), count + 1
 
-        state = (start, start, upper, jnp.zeros(start.shape, bool), jnp.zeros((), jnp.int32))
+        state = (start, lower, upper, jnp.zeros(start.shape, bool), jnp.zeros((), jnp.int32))
         return jax.lax.while_loop(lambda s: ~jnp.all(s[3]) & (s[4] < _MAX_STEPS), step, state)[0]
 
     return jax.lax.custom_root(
-        fun, lower, solve, lambda linear, y: y * divide(1, linear(jnp.ones_like(y)))
+        fun, start, solve, lambda linear, y: y * divide(1, linear(jnp.ones_like(y)))
     )
 
 

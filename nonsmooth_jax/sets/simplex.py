@@ -6,11 +6,11 @@ from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
+from nonsmooth_jax.sets.arithmetic import clamp, divide, with_value
 from nonsmooth_jax.sets.balls import Ball
 from nonsmooth_jax.sets.base import ConvexSet
 from nonsmooth_jax.sets.parameters import NON_NEGATIVE, parameter, rounding
 from nonsmooth_jax.sets.roots import water_level
-from nonsmooth_jax.sets.scalar import clamp, divide, with_value
 
 
 def project_simplex(v: Array, total: Scalar, steps: Scalar = 1.0) -> Array:

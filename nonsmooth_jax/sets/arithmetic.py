@@ -1,4 +1,4 @@
-"""Entrywise pieces of projections, written to have the right derivative in their corner cases."""
+"""Small pieces of projections, written to have the right derivative in their corner cases."""
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,11 @@ def divide(numerator: Scalar, denominator: Scalar) -> Array:
     # The quotient rule squares the denominator, which would overflow or underflow.
     unit = jax.lax.stop_gradient(jnp.where(zero | jnp.isinf(denominator), 1, jnp.abs(denominator)))
     return jnp.where(zero, 0, (numerator / unit) / jnp.where(zero, 1, denominator / unit))
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The matrix product, at full precision on every device."""
+    return jnp.matmul(a, b, precision=tree.EXACT)
 
 
 def normalised(x: PyTree) -> PyTree:

@@ -1,0 +1,49 @@
+"""The value of a Moreau envelope, with derivatives that are right on the kinks of the prox."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.functions.base import Function
+
+
+def _value(g: Function, x: PyTree, smoothing: Array) -> Array:
+    z = g._prox(x, smoothing)
+    away = tree.sub(x, z)
+    return g._value(z) + tree.vdot(away, away) / (2 * smoothing)
+
+
+envelope = jax.custom_jvp(_value)
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero)
+
+
+def _filled(primal: PyTree, tangent: PyTree) -> PyTree:
+    zero = jax.custom_derivatives.zero_from_primal
+    return jax.tree.map(lambda p, t: zero(p) if _is_zero(t) else t, primal, tangent)
+
+
+def _off_kinks(v: Array) -> Array:
+    pattern = jnp.cos(jnp.arange(1, v.size + 1, dtype=v.dtype)).reshape(v.shape)
+    return v * (1 + jnp.finfo(v.dtype).eps ** 0.75 * (2 + pattern))
+
+
+def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (g, x, smoothing), (d_g, d_x, d_smoothing) = primals, _filled(primals, tangents)
+    slope = tree.scale(tree.sub(x, g._prox(x, smoothing)), 1 / smoothing)
+    change = tree.vdot(slope, d_x) - tree.vdot(slope, slope) / 2 * d_smoothing
+    if not all(map(_is_zero, jax.tree.leaves(tangents[0]))):
+        # On a kink of the prox, autodiff may pair one side's Jacobian with the other's subgradient.
+        # The derivative is continuous, so take it just beside.
+        beside = jax.tree.map(_off_kinks, x)
+        change += jax.jvp(lambda g: _value(g, beside, smoothing), (g,), (d_g,))[1]
+    return envelope(*primals), change
+
+
+envelope.defjvp(_envelope_jvp, symbolic_zeros=True)

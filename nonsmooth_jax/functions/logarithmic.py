@@ -1,0 +1,126 @@
+"""Separable functions made of logarithms."""
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax import atoms
+from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.functions.base import positive_steps
+from nonsmooth_jax.functions.piecewise_linear import margin_slopes
+from nonsmooth_jax.functions.separable import Bounds, Separable
+from nonsmooth_jax.sets.arithmetic import divide
+from nonsmooth_jax.sets.parameters import NON_NEGATIVE, POSITIVE, SIGN, parameter
+from nonsmooth_jax.sets.roots import increasing_root
+
+# From the start in `_wright_omega` the errors are at most 1, .4, .03, 3e-4, 2e-8 and 1e-16.
+_OMEGA_STEPS = 6
+
+
+def _x_log_x(v: Array) -> Array:
+    return jnp.where(v <= 0, 0, v * jnp.log(jnp.where(v <= 0, 1, v)))
+
+
+def _minus_log(v: Array) -> Array:
+    return jnp.where(v <= 0, jnp.inf, -jnp.log(jnp.where(v <= 0, 1, v)))
+
+
+class Logistic(Separable):
+    """`sum(weight * log(1 + exp(-labels * x)))`, with labels of 1 or -1."""
+
+    weight: PyTree = parameter(NON_NEGATIVE, 1.0)
+    labels: PyTree = parameter(SIGN, 1.0)
+
+    def _value_at(self, v: Array) -> Array:
+        return self.weight * atoms.logistic_loss(self.labels * v)
+
+    def _prox_at(self, v: Array, step: Array) -> Array:
+        margin, pull = self.labels * v, step * self.weight
+        # Reflect the equation so that its root is positive, where it is concave and Newton is safe.
+        flip = margin + pull / 2 < 0
+        start = jnp.where(flip, -margin - pull, margin)
+        lower = jnp.maximum(start, 0)
+        root = increasing_root(
+            lambda z: z - start - pull * jax.nn.sigmoid(-z),
+            lower,
+            lower,
+            lower + pull,
+            resolution=jnp.minimum(pull, 4),
+        )
+        return self.labels * jnp.where(flip, -root, root)
+
+    def _conjugate_at(self, y: Array) -> Array:
+        share = -divide(self.labels * y, self.weight)
+        return self.weight * (_x_log_x(share) + _x_log_x(1 - share))
+
+    def _conjugate_bounds(self) -> Bounds:
+        return margin_slopes(self.weight, self.labels)
+
+    def _conjugate_prox_at(self, y: Array, step: Array) -> Array:
+        # Moreau's identity says that the answer is the gradient at this point.
+        step = positive_steps(step)
+        z = self._prox_at(y / step, 1 / step)
+        return -self.labels * self.weight * jax.nn.sigmoid(-self.labels * z)
+
+
+class LogBarrier(Separable):
+    """`-sum(weight * log(x))` where `x > 0`, and `inf` elsewhere."""
+
+    weight: PyTree = parameter(POSITIVE, 1.0)
+
+    def _value_at(self, v: Array) -> Array:
+        return self.weight * _minus_log(v)
+
+    def _prox_at(self, v: Array, step: Array) -> Array:
+        # The positive root of z**2 - v * z = pull, with neither cancellation nor overflow.
+        pull = step * self.weight
+        unit = jax.lax.stop_gradient(jnp.maximum(jnp.abs(v), jnp.sqrt(pull)))
+        square = divide(v, unit) ** 2 + 4 * divide(divide(pull, unit), unit)
+        larger = (jnp.where(v < 0, -v, v) + unit * jnp.sqrt(jnp.where(unit == 0, 1, square))) / 2
+        return jnp.where(v <= 0, divide(pull, larger), larger)
+
+    def _conjugate_at(self, y: Array) -> Array:
+        return self.weight * (_minus_log(-y / self.weight) - 1)
+
+    def _conjugate_prox_at(self, y: Array, step: Array) -> Array:
+        return -self._prox_at(-y, step)
+
+
+class NegativeEntropy(Separable):
+    """`sum(weight * x * log(x))` where `x >= 0`, and `inf` elsewhere."""
+
+    weight: PyTree = parameter(POSITIVE, 1.0)
+
+    def _value_at(self, v: Array) -> Array:
+        return self.weight * _x_log_x(v)
+
+    def _bounds(self) -> Bounds:
+        return 0.0, jnp.inf
+
+    def _prox_at(self, v: Array, step: Array) -> Array:
+        pull = step * self.weight
+        # Where `v / pull` could overflow, one explicit step is exact to rounding.
+        slight = pull <= jnp.finfo(v.dtype).eps * jnp.abs(v)
+        explicit = jnp.where(v <= 0, 0, v - pull * (1 + jnp.log(jnp.where(v <= 0, 1, v))))
+        pull = jnp.where(slight, 1, pull)
+        return jnp.where(slight, explicit, pull * _wright_omega(v / pull - 1 - jnp.log(pull)))
+
+    def _conjugate_at(self, y: Array) -> Array:
+        return self.weight * jnp.exp(y / self.weight - 1)
+
+    def _conjugate_prox_at(self, y: Array, step: Array) -> Array:
+        shift = jnp.log(jnp.where(step == 0, 1, step) / self.weight) - 1
+        omega = _wright_omega(y / self.weight + shift)
+        # Two forms of one answer, of which the first would cancel where omega is large.
+        small, large = y - self.weight * omega, self.weight * (jnp.log(omega + (omega < 1)) - shift)
+        return jnp.where(step == 0, y, jnp.where(omega < 1, small, large))
+
+
+def _wright_omega(c: Array) -> Array:
+    """Solve `w + log(w) = c`, by Newton's method on `log(w)` from above."""
+
+    def newton(_: int, u: Array) -> Array:
+        return u - (jnp.exp(u) + u - c) / (jnp.exp(u) + 1)
+
+    start = jnp.where(c > 1, jnp.log(jnp.where(c > 1, c, 1)), c)
+    u = jax.lax.fori_loop(0, _OMEGA_STEPS, newton, start)
+    return jnp.where(c > 1, c - u, jnp.exp(u))

@@ -1,0 +1,80 @@
+"""Separable functions made of quadratic pieces."""
+
+import jax.numpy as jnp
+
+from nonsmooth_jax import atoms
+from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.functions.separable import Bounds, Separable
+from nonsmooth_jax.sets.arithmetic import clamp, divide, soft_threshold
+from nonsmooth_jax.sets.parameters import NON_NEGATIVE, parameter
+
+
+class SquaredL2(Separable):
+    """`sum(weight * x**2) / 2`."""
+
+    weight: PyTree = parameter(NON_NEGATIVE, 1.0)
+
+    def _value_at(self, v: Array) -> Array:
+        return self.weight * v * v / 2
+
+    def _prox_at(self, v: Array, step: Array) -> Array:
+        return v / (1 + step * self.weight)
+
+    def _conjugate_at(self, y: Array) -> Array:
+        return y * divide(y, self.weight) / 2
+
+    def _conjugate_bounds(self) -> Bounds:
+        reach = jnp.where(self.weight > 0, jnp.inf, self.weight)
+        return -reach, reach
+
+    def _conjugate_prox_at(self, y: Array, step: Array) -> Array:
+        return y * divide(self.weight, self.weight + step)
+
+
+class ElasticNet(Separable):
+    """`sum(l1 * |x| + l2 * x**2 / 2)`."""
+
+    l1: PyTree = parameter(NON_NEGATIVE, 1.0)
+    l2: PyTree = parameter(NON_NEGATIVE, 1.0)
+
+    def _value_at(self, v: Array) -> Array:
+        return self.l1 * atoms.abs(v) + self.l2 * v * v / 2
+
+    def _prox_at(self, v: Array, step: Array) -> Array:
+        return soft_threshold(v, step * self.l1) / (1 + step * self.l2)
+
+    def _conjugate_at(self, y: Array) -> Array:
+        excess = soft_threshold(y, self.l1)
+        return excess * divide(excess, self.l2) / 2
+
+    def _conjugate_bounds(self) -> Bounds:
+        reach = jnp.where(self.l2 > 0, jnp.inf, self.l1)
+        return -reach, reach
+
+    def _conjugate_prox_at(self, y: Array, step: Array) -> Array:
+        kept = divide(self.l2, self.l2 + step)
+        return clamp(y, -self.l1, self.l1) + kept * soft_threshold(y, self.l1)
+
+
+class Huber(Separable):
+    """`sum(weight * h(x))`: `h` is `x**2 / 2` up to `|x| = delta`, and continues linearly."""
+
+    delta: PyTree = parameter(NON_NEGATIVE, 1.0)
+    weight: PyTree = parameter(NON_NEGATIVE, 1.0)
+
+    def _value_at(self, v: Array) -> Array:
+        return self.weight * atoms.huber(v, self.delta)
+
+    def _prox_at(self, v: Array, step: Array) -> Array:
+        pull = step * self.weight
+        inner = v / (1 + pull)
+        return jnp.where(jnp.abs(inner) < self.delta, inner, v - jnp.sign(v) * pull * self.delta)
+
+    def _conjugate_at(self, y: Array) -> Array:
+        return y * divide(y, self.weight) / 2
+
+    def _conjugate_bounds(self) -> tuple[Array, Array]:
+        return -self.weight * self.delta, self.weight * self.delta
+
+    def _conjugate_prox_at(self, y: Array, step: Array) -> Array:
+        return clamp(y * divide(self.weight, self.weight + step), *self._conjugate_bounds())

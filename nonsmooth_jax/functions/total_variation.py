@@ -1,0 +1,153 @@
+"""One-dimensional total variation and the fused lasso."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax import atoms
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.batching import sequential_on_cpu
+from nonsmooth_jax.core.struct import static
+from nonsmooth_jax.core.types import Array, PyTree, Scalar
+from nonsmooth_jax.functions.base import Sublinear, positive_steps
+from nonsmooth_jax.functions.piecewise_linear import L1
+from nonsmooth_jax.sets.monotone import block_means
+from nonsmooth_jax.sets.parameters import NON_NEGATIVE, convert, parameter, spread, total
+
+
+def denoise(v: Array, masses: Array, costs: Array) -> Array:
+    """Minimise `sum(masses * (z - v)**2) / 2 + sum(costs * |diff(z)|)` exactly, in O(n).
+
+    A loop finds the jumps. Given those, each flat piece is a mean, which is differentiated.
+    """
+    if v.size < 2:
+        return v
+    jumps = _find_jumps(*jax.lax.stop_gradient((v, masses, costs))).astype(v.dtype)
+    pulls = jnp.diff(jnp.pad(costs * jumps, 1))
+    begins = jnp.pad((jumps != 0) | (costs == 0), (1, 0), constant_values=True)
+    return block_means(v + pulls / masses, masses, begins)
+
+
+@sequential_on_cpu
+def _find_jumps(v: Array, masses: Array, costs: Array) -> Array:
+    """The signs of `diff(z)`, by Johnson's dynamic programme (2013).
+
+    The least cost of the entries so far, as a function of the last one, has a piecewise linear
+    derivative. Its knots are kept in a deque, each as (position, change in slope, change in
+    intercept). Each entry clips the derivative at both ends, adding two knots and dropping some.
+    """
+    size = v.size
+    v, masses, costs = (
+        a.astype(jax.dtypes.canonicalize_dtype(jnp.float64)) for a in (v, masses, costs)
+    )
+    v = v - jnp.average(v, weights=masses)
+    # A cost this high already forbids a jump, and a higher one would only drown the data.
+    ceiling = 2 * jnp.sum(masses * jnp.abs(v))
+    costs = jnp.minimum(costs, jnp.where(ceiling > 0, ceiling, 1))
+
+    def forward(deque: tuple[Array, ...], entry: Array) -> tuple[tuple[Array, ...], Array]:
+        knots, left, right = deque
+        value, mass, before, after = entry
+
+        def clip(end: Array, other_end: Array, side: int) -> tuple[Array, Array]:
+            """Walk in from one end to where the derivative is `-side * after`."""
+
+            def beyond(walk: tuple[Array, ...]) -> Array:
+                index, slope, intercept = walk
+                outside = side * (slope * knots[index, 0] + intercept) < -after
+                return (side * (other_end - index) >= 0) & outside
+
+            def drop(walk: tuple[Array, ...]) -> tuple[Array, ...]:
+                index, slope, intercept = walk
+                knot = side * knots[index]
+                return index + side, slope + knot[1], intercept + knot[2]
+
+            start = (end, mass, -side * before - mass * value)
+            index, slope, intercept = jax.lax.while_loop(beyond, drop, start)
+            intercept = intercept + side * after
+            return index - side, jnp.stack([-intercept / slope, side * slope, side * intercept])
+
+        new_left, low = clip(left, right, 1)
+        new_right, high = clip(right, new_left + 1, -1)
+        knots = knots.at[new_left].set(low).at[new_right].set(high)
+        return (knots, new_left, new_right), jnp.stack([low[0], high[0]])
+
+    entries = jnp.stack([v, masses, jnp.pad(costs, (1, 0)), jnp.pad(costs, (0, 1))], axis=1)
+    deque = (jnp.zeros((2 * size + 2, 3), v.dtype), jnp.int32(size + 1), jnp.int32(size))
+    _, ranges = jax.lax.scan(forward, deque, entries)
+
+    def backward(following: Array, allowed: Array) -> tuple[Array, Array]:
+        z = jnp.clip(following, allowed[0], allowed[1])
+        return z, jnp.sign(following - z)
+
+    return jax.lax.scan(backward, ranges[-1, 0], ranges[:-1], reverse=True)[1]
+
+
+class TotalVariation1D(Sublinear):
+    """`sum(weight * |diff(x)|)` along one axis of each leaf. The prox is exact and takes O(n).
+
+    `weight` broadcasts against the differences.
+
+    Example:
+        >>> from nonsmooth_jax.functions import TotalVariation1D
+        >>> TotalVariation1D(0.75).prox([0.0, 3.0, 1.0, 4.0], 1.0).tolist()
+        [0.75, 2.0, 2.0, 3.25]
+    """
+
+    weight: PyTree = parameter(NON_NEGATIVE, 1.0)
+    axis: int = static(default=-1, kw_only=True)
+
+    def _differences(self, x: PyTree) -> PyTree:
+        for leaf in jax.tree.leaves(x):
+            if not -leaf.ndim <= self.axis < leaf.ndim:
+                raise ValueError(
+                    f"axis {self.axis} is out of range for a leaf of shape {leaf.shape}"
+                )
+        return jax.tree.map(functools.partial(jnp.diff, axis=self.axis), x)
+
+    def _value(self, x: PyTree) -> Array:
+        jumps = self._differences(x)
+        weights = spread("weight", self.weight, jumps)
+        return total(jax.tree.map(lambda w, jump: w * atoms.abs(jump), weights, jumps))
+
+    def _denoise(self, x: PyTree, step: Array, masses: PyTree) -> PyTree:
+        def along_axis(*arrays: Array) -> Array:
+            v, mass, weight = (jnp.moveaxis(array, self.axis, -1) for array in arrays)
+            z = jnp.vectorize(denoise, signature="(n),(n),(m)->(n)")(v, mass, step * weight)
+            return jnp.moveaxis(z, -1, self.axis)
+
+        return jax.tree.map(
+            along_axis, x, masses, spread("weight", self.weight, self._differences(x))
+        )
+
+    def _prox(self, x: PyTree, step: PyTree) -> PyTree:
+        return self._denoise(x, step, jax.tree.map(jnp.ones_like, x))
+
+    def _prox_diagonal(self, x: PyTree, steps: PyTree) -> PyTree:
+        steps = positive_steps(steps)
+        longest = jax.lax.stop_gradient(tree.max_abs(steps))
+        return self._denoise(x, longest, jax.tree.map(lambda step: longest / step, steps))
+
+
+class FusedLasso(Sublinear):
+    """`l1 * sum(|x|) + TotalVariation1D(weight, axis=axis)(x)`, where `l1` is one number.
+
+    The prox is that of the total variation, then soft thresholding (Friedman et al., 2007).
+    """
+
+    entries: L1
+    jumps: TotalVariation1D
+
+    def __init__(self, l1: Scalar = 1.0, weight: PyTree = 1.0, *, axis: int = -1) -> None:
+        entries = L1(convert("l1", l1, NON_NEGATIVE, scalar=True))
+        self._set(entries=entries, jumps=TotalVariation1D(weight, axis=axis))
+
+    def _valid(self, x: PyTree) -> Array:
+        return self.entries._valid(x) & self.jumps._valid(x)
+
+    def _value(self, x: PyTree) -> Array:
+        return self.entries._value(x) + self.jumps._value(x)
+
+    def _prox(self, x: PyTree, step: PyTree) -> PyTree:
+        return self.entries._prox(self.jumps._prox(x, step), step)

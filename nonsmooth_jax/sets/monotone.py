@@ -1,0 +1,101 @@
+"""Isotonic regression, and the cone of monotone sequences."""
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.batching import sequential_on_cpu
+from nonsmooth_jax.core.struct import static
+from nonsmooth_jax.core.types import Array, PyTree, Scalar
+from nonsmooth_jax.sets.arithmetic import with_value
+from nonsmooth_jax.sets.base import Cone
+from nonsmooth_jax.sets.parameters import rounding
+
+
+def isotonic(v: Array, masses: Array | None = None, linked: Array | None = None) -> Array:
+    """Minimise `sum(masses * (z - v)**2)` with `z[i - 1] <= z[i]` wherever `linked[i]`, in O(n).
+
+    A loop finds the blocks of equal entries, and the answer is differentiated as their means.
+    """
+    if v.size < 2:
+        return v
+    masses = jnp.ones_like(v) if masses is None else masses
+    linked = jnp.ones(v.shape, bool) if linked is None else linked
+    begins = _pool_adjacent_violators(*jax.lax.stop_gradient((v, masses)), linked.at[0].set(False))
+    return block_means(v, masses, begins)
+
+
+def block_means(v: Array, masses: Array, begins: Array) -> Array:
+    """Replace each run of entries, which starts where `begins` is true, by its weighted mean."""
+    block = jnp.cumsum(begins, dtype=jnp.int32) - 1
+
+    def sums(values: Array) -> Array:
+        return jax.ops.segment_sum(values, block, v.size, indices_are_sorted=True)[block]
+
+    shares = masses / sums(masses)
+    # A long running sum drifts, so a second pass averages what the first left over.
+    rough = jax.lax.stop_gradient(sums(shares * v))
+    return rough + sums(shares * (v - rough))
+
+
+@sequential_on_cpu
+def _pool_adjacent_violators(v: Array, masses: Array, linked: Array) -> Array:
+    """Where the blocks begin. Each step merges the open block with the last, or closes it."""
+    size = v.size
+    widest = jax.dtypes.canonicalize_dtype(jnp.float64)
+    entries = jnp.stack([v, masses], axis=1).astype(widest)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        following, top, block, first, blocks, firsts = state
+        blocks, firsts = blocks.at[top].set(block), firsts.at[top].set(first)
+        last = blocks[jnp.maximum(top - 1, 0)]
+        merge = linked[first] & (last[0] > block[0])
+        mass = last[1] + block[1]
+        merged = jnp.stack([last[0] + (block[0] - last[0]) * (block[1] / mass), mass])
+        return (
+            jnp.where(merge, following, following + 1),
+            jnp.where(merge, top - 1, top + 1),
+            jnp.where(merge, merged, entries[jnp.minimum(following, size - 1)]),
+            jnp.where(merge, firsts[jnp.maximum(top - 1, 0)], following),
+            blocks,
+            firsts,
+        )
+
+    zero = jnp.zeros((), jnp.int32)
+    start = (zero + 1, zero, entries[0], zero, jnp.zeros_like(entries), jnp.zeros(size, jnp.int32))
+    _, top, _, _, _, firsts = jax.lax.while_loop(lambda state: state[0] <= size, step, start)
+    return jnp.zeros(size, bool).at[jnp.where(jnp.arange(size) < top, firsts, 0)].set(True)
+
+
+class MonotoneCone(Cone):
+    """The non-decreasing sequences, or with `increasing=False` the non-increasing ones.
+
+    The sequence is `x` flattened. The projection is isotonic regression.
+
+    Example:
+        >>> from nonsmooth_jax.sets import MonotoneCone
+        >>> MonotoneCone().project([1.0, 3.0, 2.0, 4.0]).tolist()
+        [1.0, 2.5, 2.5, 4.0]
+    """
+
+    increasing: bool = static(default=True, kw_only=True)
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self.increasing else -1
+
+    def _project(self, x: PyTree) -> PyTree:
+        return self._project_diagonal(x, None)
+
+    def _project_diagonal(self, x: PyTree, steps: PyTree) -> PyTree:
+        v, restore = ravel_pytree(x)
+        masses = None if steps is None else tree.max_abs(steps) / ravel_pytree(steps)[0]
+        z = isotonic(self._sign * v, masses)
+        # Rounding may leave the means of two blocks out of order.
+        return restore(self._sign * with_value(z, jax.lax.cummax(jax.lax.stop_gradient(z))))
+
+    def _project_normal(self, x: PyTree, v: PyTree, tol: Scalar) -> PyTree:
+        point, (flat, restore) = self._sign * ravel_pytree(x)[0], ravel_pytree(v)
+        linked = point - jnp.roll(point, 1) <= tol * 2**0.5 + rounding(x) * jnp.abs(point)
+        return restore(flat - self._sign * isotonic(self._sign * flat, linked=linked))
