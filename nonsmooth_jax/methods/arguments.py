@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.checks import as_real_array, require, require_positive
 from nonsmooth_jax.core.types import PyTree, Scalar
 from nonsmooth_jax.functions import Function, Zero, as_function
+from nonsmooth_jax.linalg import Operator, as_operator
 from nonsmooth_jax.sets import ConvexSet
 
 
@@ -42,3 +44,19 @@ def optional_positive(name: str, value: Scalar | None) -> Scalar | None:
 def into_domain(function: Function, x: PyTree) -> PyTree:
     """`x` if the function is finite there, and otherwise a point nearby where it is."""
     return tree.where(jnp.isfinite(function(x)), x, function.prox(x, 1.0))
+
+
+def as_linear_map(operator: Any) -> Operator | Partial:
+    """Accept a matrix, an operator, or a linear function whose input is not yet known."""
+    if isinstance(operator, Partial):
+        return operator
+    if callable(operator) and not hasattr(operator, "rmatvec"):
+        return Partial(operator)
+    return as_operator(operator, name="operator")
+
+
+def bind_linear_map(operator: Operator | Partial, x: PyTree) -> Operator:
+    """The operator for points like `x`, in their precision."""
+    if isinstance(operator, Partial):
+        return as_operator(operator, like=x, name="operator").astype(tree.dtype(x))
+    return operator.astype(tree.dtype(x))

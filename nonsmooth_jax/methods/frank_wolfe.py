@@ -112,7 +112,7 @@ class _FrankWolfe(Method):
         target = unravel(jnp.dot(shares, vertices, precision=tree.EXACT))
         return target, ActiveSet(vertices, shares), estimate
 
-    def terms(self, state: FrankWolfeState) -> list[Term]:
+    def terms(self, state: FrankWolfeState, x: PyTree) -> list[Term]:
         return [Term(as_function(self.constraint))]
 
 

@@ -95,7 +95,7 @@ class _MirrorDescent(Method):
         """The minimum of a cut over the set."""
         return intercept - self.constraint.support(tree.scale(slope, -1))
 
-    def terms(self, state: MirrorDescentState) -> list[Term]:
+    def terms(self, state: MirrorDescentState, x: PyTree) -> list[Term]:
         return [Term(as_function(self.constraint))]
 
 

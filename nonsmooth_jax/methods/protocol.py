@@ -105,8 +105,8 @@ class Method(Struct):
         """Which of the extra arguments `value` and `value_fn` the caller must give."""
         return ()
 
-    def terms(self, state: Any) -> list[Term] | None:
-        """What is minimised beside the function, for implicit derivatives; `None` if unknown."""
+    def terms(self, state: Any, x: PyTree) -> list[Term] | None:
+        """What is minimised beside the function, for derivatives at `x`; `None` if unknown."""
         return None
 
     def as_transformation(self) -> optax.GradientTransformationExtraArgs:

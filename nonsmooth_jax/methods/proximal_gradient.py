@@ -82,7 +82,7 @@ class _ProximalGradient(Method):
             moved = tree.where(outside & (state.inertia > 1), back, moved)
         return moved.report.target, moved
 
-    def terms(self, state: ProximalGradientState) -> list[Term]:
+    def terms(self, state: ProximalGradientState, x: PyTree) -> list[Term]:
         return [Term(self.penalty, step=None if self.penalty.convex else state.prox_step)]
 
 

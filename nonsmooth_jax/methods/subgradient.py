@@ -87,7 +87,7 @@ class _Subgradient(Method):
         bound = jnp.where(jnp.isnan(bound) | (self.radius < 0), -jnp.inf, bound)
         return state._replace(step_sum=step_sum, weighted_level=mean), bound
 
-    def terms(self, state: SubgradientState) -> list[Term]:
+    def terms(self, state: SubgradientState, x: PyTree) -> list[Term]:
         return [Term(self.indicator)]
 
 

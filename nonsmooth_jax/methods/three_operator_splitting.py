@@ -79,7 +79,7 @@ class _ThreeOperator(Method):
         report = cuts.certify(point, objective, [cuts.oracle_cut(query), first, second])
         return report._replace(point=point, infeasibility=jnp.where(use_z, 0, violation))
 
-    def terms(self, state: ThreeOperatorState) -> list[Term]:
+    def terms(self, state: ThreeOperatorState, x: PyTree) -> list[Term]:
         return [
             Term(self.first, multiplier=state.first_slope),
             Term(self.second, multiplier=state.second_slope),

@@ -128,15 +128,15 @@ def polyak_estimated(margin: Scalar = 1.0) -> StepRule:
     return _EstimatedPolyak(_positive("margin", margin))
 
 
-def as_rule(step: StepLike) -> StepRule:
+def as_rule(step: StepLike, name: str = "step") -> StepRule:
     """Accept a number, an optax schedule or a rule."""
     if isinstance(step, StepRule):
         return step
     if callable(step):
         return _Scheduled(step)
     # Zero is allowed here because `inject_hyperparams` passes a warm-up schedule's first value.
-    require(as_real_array("step", step).ndim == 0, "step must be a single number")
-    require_positive("step", step, allow_zero=True)
+    require(as_real_array(name, step).ndim == 0, f"{name} must be a single number")
+    require_positive(name, step, allow_zero=True)
     return _Power(step, 0.0, 0)
 
 

@@ -1,0 +1,195 @@
+"""Implicit derivatives of the solution of `min f(x) + Σ h(K x)`, for `f` smooth at the solution.
+
+With a multiplier `v` for each term and any steps `t > 0`, the solution satisfies
+
+    ∇f(x) + Σ Kᵀ v = 0        K x = prox(K x + t v, t)
+
+Write `J` for the Jacobian of a prox, and `u = K dx + t dv`. Differentiating gives a symmetric
+system in `(dx, u)`. It is singular, but consistent, where the solution or a multiplier is not
+unique. Every vector here is flat, and each `K` has been divided by its norm.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tracing import Hoisted
+from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.linalg import operator_norm
+from nonsmooth_jax.linalg.minres import solve_symmetric
+from nonsmooth_jax.linalg.norms import scrambled
+from nonsmooth_jax.methods.protocol import Term
+
+
+class Problem(NamedTuple):
+    """Everything that a derivative can be taken in: `f`, and each term's `h` and `K`."""
+
+    objective: Hoisted
+    functions: list[Any]
+    operators: list[Any]
+
+
+class Solution(NamedTuple):
+    """The point, each term's multiplier if known, and the step if it is not free to choose."""
+
+    x: PyTree
+    multipliers: list[PyTree]
+    step: Array | None
+
+
+def split_terms(objective: Hoisted, terms: list[Term], x: PyTree) -> tuple[Problem, Solution]:
+    """Separate what was given from what was found."""
+    problem = Problem(objective, [t.function for t in terms], [t.operator for t in terms])
+    found = Solution(x, [term.multiplier for term in terms], terms[0].step if terms else None)
+    return problem, jax.lax.stop_gradient(found)
+
+
+class _Conditions:
+    """The optimality conditions near one solution, scaled so that their Jacobian is of order 1."""
+
+    def __init__(self, problem: Problem, solution: Solution) -> None:
+        self.problem = problem
+        self.x, self.unravel = ravel_pytree(solution.x)
+        grad, self.hessian = jax.linearize(lambda x: self.gradient(problem, x), self.x)
+        self.size = jnp.where(jnp.any(self.x != 0), tree.max_abs(self.x), 1)
+        self.curvature = jax.lax.stop_gradient(self._estimate_curvature())
+        self.norms, self.unravels, slopes = [], [], []
+        for operator, multiplier in zip(problem.operators, solution.multipliers, strict=True):
+            norm = 1.0 if operator is None else operator_norm(operator)
+            self.norms.append(jnp.where(norm > 0, norm, 1).astype(self.x.dtype))
+            flat, unravel = (-grad, self.unravel) if multiplier is None else ravel_pytree(multiplier)
+            self.unravels.append(unravel)
+            slopes.append(self.norms[-1] * flat)
+        self.slope_size = jax.lax.stop_gradient(tree.max_abs((grad, slopes)))
+        stiffness = jnp.where(self.curvature > 0, self.curvature, self.slope_size / self.size)
+        step = 1 / jnp.where(stiffness > 0, stiffness, 1) if solution.step is None else solution.step
+        self.step = jax.lax.stop_gradient(step)
+        self.weights = [self.step * slope for slope in slopes]
+        self.terms = range(len(slopes))
+
+    def gradient(self, problem: Problem, x: Array) -> Array:
+        return ravel_pytree(jax.grad(problem.objective)(self.unravel(x)))[0]
+
+    def forward(self, problem: Problem, i: int, x: Array) -> Array:
+        if problem.operators[i] is None:
+            return x
+        return ravel_pytree(problem.operators[i].matvec(self.unravel(x)))[0] / self.norms[i]
+
+    def adjoint(self, problem: Problem, i: int, y: Array) -> Array:
+        if problem.operators[i] is None:
+            return y
+        return ravel_pytree(problem.operators[i].rmatvec(self.unravels[i](y)))[0] / self.norms[i]
+
+    def prox(self, problem: Problem, i: int, u: Array) -> Array:
+        norm = self.norms[i]
+        point = problem.functions[i].prox(self.unravels[i](norm * u), self.step * norm**2)
+        return ravel_pytree(point)[0] / norm
+
+    def shifted(self, problem: Problem, i: int) -> Array:
+        return self.forward(problem, i, self.x) + self.weights[i]
+
+    def residual(self, problem: Problem) -> tuple[Array, list[Array]]:
+        """How far the conditions are from holding, with the point and multipliers fixed."""
+        pulls = sum(self.adjoint(problem, i, self.weights[i]) for i in self.terms)
+        misses = [
+            self.prox(problem, i, self.shifted(problem, i)) - self.forward(problem, i, self.x)
+            for i in self.terms
+        ]
+        return self.step * self.gradient(problem, self.x) + pulls, misses
+
+    def solve(self, imbalance: Array, misses: list[Array]) -> tuple[Array, list[Array]]:
+        """The changes of the point and the weights that cancel a change of the residual."""
+        problem = self.problem
+        jacobians = [
+            jax.linearize(lambda u, i=i: self.prox(problem, i, u), self.shifted(problem, i))[1]
+            for i in self.terms
+        ]
+        top = sum((self.adjoint(problem, i, misses[i]) for i in self.terms), -imbalance)
+        right_side, unravel = ravel_pytree((top, [c - jacobians[i](c) for i, c in enumerate(misses)]))
+
+        def product(flat: Array) -> Array:
+            dx, shifts = unravel(flat)
+            top, rest = self.step * self.hessian(dx), []
+            for i, u in enumerate(shifts):
+                kept = jacobians[i](u)
+                top += self.adjoint(problem, i, u - kept)
+                miss = self.forward(problem, i, dx) - kept
+                rest.append(miss - jacobians[i](miss))
+            return ravel_pytree((top, rest))[0]
+
+        dx, shifts = unravel(solve_symmetric(product, right_side))
+        return dx, [u - jacobians[i](u) - misses[i] for i, u in enumerate(shifts)]
+
+    def _estimate_curvature(self) -> Array:
+        def power_step(vector: Array, _: None) -> tuple[Array, Array]:
+            image = self.hessian(vector)
+            length = tree.norm(image)
+            return image / jnp.where(length > 0, length, 1), length
+
+        return jax.lax.scan(power_step, scrambled(self.x.size, self.x.dtype), length=5)[1][-1]
+
+    def is_smooth(self) -> Array:
+        """Whether the gradient is continuous here. Autodiff's Hessian is blind to a jump."""
+        eps = jnp.finfo(self.x.dtype).eps
+        nudge = jnp.sqrt(eps) * self.size * (1.5 + scrambled(self.x.size, self.x.dtype, 1) / 2)
+        nudge *= jnp.sign(scrambled(self.x.size, self.x.dtype, 2))
+        sides = jax.lax.map(lambda x: self.gradient(self.problem, x), self.x + jnp.stack([nudge, -nudge]))
+        allowed = 4 * self.curvature * tree.norm(nudge) + 100 * eps * tree.norm(sides)
+        return ~(tree.norm(sides[0] - sides[1]) > allowed)
+
+    def is_solved(self) -> Array:
+        """Whether the conditions nearly hold, whatever the solver's status."""
+        scale = self.size + self.step * self.slope_size
+        return tree.max_abs(self.residual(self.problem)) <= jnp.finfo(scale.dtype).eps ** 0.4 * scale
+
+
+def has_derivatives(problem: Problem, solution: Solution, converged: Array) -> Array:
+    """Whether the rules below hold at this point."""
+    conditions = _Conditions(*jax.lax.stop_gradient((problem, solution)))
+    return conditions.is_smooth() & (converged | conditions.is_solved())
+
+
+@jax.custom_jvp
+def solution_of(problem: Problem, solution: Solution) -> Solution:
+    """`solution`, as a function of `problem`."""
+    return solution
+
+
+@solution_of.defjvp
+def _solution_jvp(primals: tuple[Problem, Solution], tangents: Any) -> tuple[Solution, Solution]:
+    problem, solution = primals[0], solution_of(*primals)
+    conditions = _Conditions(problem, solution)
+    _, change = jax.jvp(conditions.residual, (problem,), (tangents[0],))
+    dx, weights = conditions.solve(*change)
+    multipliers = [
+        None if known is None else conditions.unravels[i](w / (conditions.step * conditions.norms[i]))
+        for i, (known, w) in enumerate(zip(solution.multipliers, weights, strict=True))
+    ]
+    return solution, Solution(conditions.unravel(dx), multipliers, tree.zeros_like(solution.step))
+
+
+@jax.custom_jvp
+def value_of(problem: Problem, solution: Solution, value: Array) -> Array:
+    """The optimal `value`, whose derivative is the Lagrangian's and needs no linear solve."""
+    return value
+
+
+@value_of.defjvp
+def _value_jvp(primals: tuple[Problem, Solution, Array], tangents: Any) -> tuple[Array, Array]:
+    problem, solution, value = primals
+    conditions = _Conditions(problem, solution)
+
+    def lagrangian(varied: Problem) -> Array:
+        total = varied.objective(solution.x)
+        for i in conditions.terms:
+            # Following the prox keeps the point on the boundary of a set that moves.
+            anchor = conditions.prox(varied, i, conditions.shifted(problem, i))
+            miss = conditions.forward(varied, i, conditions.x) - anchor
+            total += varied.functions[i](conditions.unravels[i](conditions.norms[i] * anchor))
+            total += tree.vdot(conditions.weights[i], miss) / conditions.step
+        return total.astype(value.dtype)
+
+    return value_of(*primals), jax.jvp(lagrangian, (problem,), (tangents[0],))[1]

@@ -1,0 +1,39 @@
+"""One damped Newton step, without forming the Hessian."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.types import Array, PyTree
+
+# The system is solved afresh from the last point, so a modest reduction each time is enough.
+_RESIDUAL_REDUCTION = 1e-3
+_MAX_PRODUCTS = 500
+_MAX_HALVINGS = 40
+
+
+def newton_step(function: Callable[[PyTree], Array], x: PyTree) -> PyTree:
+    """A point where a smooth convex function is lower: nearly its minimiser, for a quadratic."""
+    (value, grad), linearised = jax.linearize(jax.value_and_grad(function), x)
+    slope = tree.norm(grad)
+    unit = tree.scale(grad, 1 / jnp.where(slope > 0, slope, 1))
+    # A trace of damping keeps the step finite along directions with no curvature.
+    damping = jnp.finfo(slope.dtype).eps ** 0.75 * slope / jnp.maximum(tree.norm(x), 1)
+
+    def curvature(direction: PyTree) -> PyTree:
+        return tree.add_scaled(linearised(direction)[1], damping, direction)
+
+    solved, _ = cg(curvature, unit, tol=_RESIDUAL_REDUCTION, maxiter=_MAX_PRODUCTS)
+    move = tree.scale(solved, -slope)
+    decrease = tree.vdot(grad, move)
+    noise = jnp.sqrt(jnp.finfo(slope.dtype).eps) * jnp.abs(value)
+
+    def too_long(length: Array) -> Array:
+        reached = function(tree.add_scaled(x, length, move))
+        return ~(reached <= value + length * decrease / 4 + noise) & (length > 0.5**_MAX_HALVINGS)
+
+    length = jax.lax.while_loop(too_long, lambda length: length / 2, jnp.ones_like(slope))
+    return tree.add_scaled(x, length, move)

@@ -1,0 +1,79 @@
+"""Proximal Adam."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.checks import require_positive
+from nonsmooth_jax.core.types import Array, PyTree, Scalar
+from nonsmooth_jax.functions import Function
+from nonsmooth_jax.methods.cuts import uncertified
+from nonsmooth_jax.methods.protocol import Query, Report
+from nonsmooth_jax.methods.training import base
+from nonsmooth_jax.sets import ConvexSet
+
+
+class ProximalAdamState(NamedTuple):
+    """The state of `proximal_adam`: steps taken, the two moving averages, and the report."""
+
+    num_steps: Array
+    first_moment: PyTree
+    second_moment: PyTree
+    report: Report
+
+
+class _ProximalAdam(base.TrainingMethod):
+    b1: Scalar
+    b2: Scalar
+    eps: Scalar
+    name: ClassVar[str] = "proximal_adam"
+
+    def init(self, params: PyTree) -> ProximalAdamState:
+        # Two separate arrays, because a training step may donate both.
+        first, second = (tree.zeros_like(base.widened(params)) for _ in range(2))
+        return ProximalAdamState(jnp.zeros((), jnp.int32), first, second, uncertified(params))
+
+    def step(self, state: ProximalAdamState, query: Query) -> tuple[PyTree, ProximalAdamState]:
+        x, direction = base.widened((query.params, query.direction))
+        k = optax.safe_increment(state.num_steps)
+        rate = self.rate(k, x)
+        first = optax.tree.update_moment(direction, state.first_moment, self.b1, 1)
+        second = optax.tree.update_moment(direction, state.second_moment, self.b2, 2)
+        first_gain, second_gain = (1 / (1 - b ** k.astype(rate.dtype)) for b in (self.b1, self.b2))
+        steps = jax.tree.map(
+            lambda v: (rate / (jnp.sqrt(second_gain * v) + self.eps)).astype(v.dtype), second
+        )
+        descended = jax.tree.map(
+            lambda p, t, m: (p - t * (first_gain * m)).astype(p.dtype), x, steps, first
+        )
+        target, report = self.finish(query, state.report, descended, steps)
+        return target, ProximalAdamState(k, first, second, report)
+
+
+def proximal_adam(
+    learning_rate: base.LearningRate,
+    penalty: Function | ConvexSet | None,
+    mask: base.Mask = None,
+    *,
+    b1: Scalar = 0.9,
+    b2: Scalar = 0.999,
+    eps: Scalar = 1e-8,
+) -> optax.GradientTransformationExtraArgs:
+    """Adam, with the prox taken in its metric: entry `i` has the step `t / (√vᵢ + eps)`.
+
+    Its fixed points are thus the minimisers of loss plus penalty, which is not so if a prox is
+    simply applied after `optax.adam`. The first three arguments are those of `proximal_sgd`, and
+    the rest those of `optax.adam`.
+
+    References:
+        J. Yun, A. Lozano and E. Yang, Adaptive proximal gradient methods for structured neural
+        networks, 2021.
+    """
+    base.require_decay("b1", b1)
+    base.require_decay("b2", b2)
+    require_positive("eps", eps)
+    rate, regulariser = base.as_learning_rate(learning_rate), base.Regulariser(penalty, mask)
+    return _ProximalAdam(rate, regulariser, b1, b2, eps).as_transformation()
