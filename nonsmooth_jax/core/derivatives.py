@@ -1,7 +1,10 @@
 """Derivatives that do not exist are NaN, never a silent zero."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -49,3 +52,20 @@ def undefined_derivative(outputs: PyTree, inputs: PyTree) -> PyTree:
 @undefined_derivative.defjvp
 def _undefined_jvp(primals: tuple[PyTree, PyTree], tangents: PyTree) -> tuple[PyTree, PyTree]:
     return undefined_derivative(*primals), undefined_tangent(primals[0], tangents)
+
+
+def tangent_of(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: PyTree) -> PyTree:
+    """A JVP for a rule with `symbolic_zeros=True`, in the perturbed leaves alone.
+
+    An explicit zero for the others would cost a pass over the data, and turn an infinite slope
+    in a quantity that nobody asked about into NaN.
+    """
+    leaves, structure = jax.tree.flatten(primal)
+    changes = jax.tree.leaves(tangent)
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
+
+    def of_moving(*values: Array) -> PyTree:
+        given = dict(zip(moving, values, strict=True))
+        return function(structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]

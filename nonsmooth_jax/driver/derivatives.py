@@ -1,12 +1,13 @@
 """Which derivatives the result of `minimize` has."""
 
+import functools
 from typing import Any
 
 import jax
 import optax
 
 from nonsmooth_jax.core import tree
-from nonsmooth_jax.core.derivatives import undefined_derivative
+from nonsmooth_jax.core.derivatives import tangent_of, undefined_derivative
 from nonsmooth_jax.core.result import Result
 from nonsmooth_jax.core.tracing import Hoisted
 from nonsmooth_jax.core.types import Array, PyTree
@@ -55,7 +56,7 @@ def _smooth_answer(
     return answer
 
 
-@_smooth_answer.defjvp
+@functools.partial(_smooth_answer.defjvp, symbolic_zeros=True)
 def _smooth_answer_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
     problem, solution, converged, (_, value) = primals
 
@@ -64,5 +65,6 @@ def _smooth_answer_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
         return moving.x, implicit.value_of(varied, moving, jax.lax.stop_gradient(value))
 
     holds = implicit.has_derivatives(problem, solution, converged)
-    change = jax.jvp(answer, (problem,), (tangents[0],))[1]
-    return _smooth_answer(*primals), tree.where(holds, change, tangents[3])
+    change = tangent_of(answer, problem, tangents[0])
+    otherwise = tangent_of(lambda given: given, primals[3], tangents[3])
+    return _smooth_answer(*primals), tree.where(holds, change, otherwise)

@@ -9,6 +9,7 @@ system in `(dx, u)`. It is singular, but consistent, where the solution or a mul
 unique. Every vector here is flat, and each `K` has been divided by its norm.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.derivatives import tangent_of
 from nonsmooth_jax.core.tracing import Hoisted
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.linalg import operator_norm
@@ -53,17 +55,17 @@ class _Conditions:
     def __init__(self, problem: Problem, solution: Solution) -> None:
         self.problem = problem
         self.x, self.unravel = ravel_pytree(solution.x)
-        grad, self.hessian = jax.linearize(lambda x: self.gradient(problem, x), self.x)
+        self.grad, self.hessian = jax.linearize(lambda x: self.gradient(problem, x), self.x)
         self.size = jnp.where(jnp.any(self.x != 0), tree.max_abs(self.x), 1)
         self.curvature = jax.lax.stop_gradient(self._estimate_curvature())
         self.norms, self.unravels, slopes = [], [], []
         for operator, multiplier in zip(problem.operators, solution.multipliers, strict=True):
             norm = 1.0 if operator is None else operator_norm(operator)
             self.norms.append(jnp.where(norm > 0, norm, 1).astype(self.x.dtype))
-            flat, unravel = (-grad, self.unravel) if multiplier is None else ravel_pytree(multiplier)
+            flat, unravel = (-self.grad, self.unravel) if multiplier is None else ravel_pytree(multiplier)
             self.unravels.append(unravel)
             slopes.append(self.norms[-1] * flat)
-        self.slope_size = jax.lax.stop_gradient(tree.max_abs((grad, slopes)))
+        self.slope_size = jax.lax.stop_gradient(tree.max_abs((self.grad, slopes)))
         stiffness = jnp.where(self.curvature > 0, self.curvature, self.slope_size / self.size)
         step = 1 / jnp.where(stiffness > 0, stiffness, 1) if solution.step is None else solution.step
         self.step = jax.lax.stop_gradient(step)
@@ -131,25 +133,32 @@ class _Conditions:
 
         return jax.lax.scan(power_step, scrambled(self.x.size, self.x.dtype), length=5)[1][-1]
 
-    def is_smooth(self) -> Array:
-        """Whether the gradient is continuous here. Autodiff's Hessian is blind to a jump."""
-        eps = jnp.finfo(self.x.dtype).eps
-        nudge = jnp.sqrt(eps) * self.size * (1.5 + scrambled(self.x.size, self.x.dtype, 1) / 2)
-        nudge *= jnp.sign(scrambled(self.x.size, self.x.dtype, 2))
-        sides = jax.lax.map(lambda x: self.gradient(self.problem, x), self.x + jnp.stack([nudge, -nudge]))
-        allowed = 4 * self.curvature * tree.norm(nudge) + 100 * eps * tree.norm(sides)
-        return ~(tree.norm(sides[0] - sides[1]) > allowed)
+    def hold(self, converged: Array) -> Array:
+        """Whether the conditions nearly hold, with no kink of `f` here or just ahead.
 
-    def is_solved(self) -> Array:
-        """Whether the conditions nearly hold, whatever the solver's status."""
+        Autodiff's Hessian is blind to a jump of the gradient, so look for one: on both sides of
+        the point, and where the next step would land.
+        """
+        eps, size, dtype = jnp.finfo(self.x.dtype).eps, self.x.size, self.x.dtype
+        imbalance, misses = self.residual(self.problem)
+        ahead = sum((self.adjoint(self.problem, i, misses[i]) for i in self.terms), -imbalance)
+        pattern = scrambled(size, dtype, 1)
+        nudge = jnp.sqrt(eps) * self.size * (pattern + jnp.sign(pattern))
+        offsets = jnp.stack([nudge, -nudge, ahead])
+        right, left, landed = jax.lax.map(lambda d: self.gradient(self.problem, self.x + d), offsets)
+
+        rounding = 100 * eps * (tree.norm(right) + self.curvature * tree.norm(self.x))
+        kink_here = tree.norm(right - left) > 4 * self.curvature * tree.norm(nudge) + rounding
+        surprise = tree.norm(landed - self.grad - self.hessian(ahead))
+        kink_ahead = surprise > tree.norm(ahead) / (2 * self.step) + rounding
         scale = self.size + self.step * self.slope_size
-        return tree.max_abs(self.residual(self.problem)) <= jnp.finfo(scale.dtype).eps ** 0.4 * scale
+        solved = tree.max_abs((imbalance, misses)) <= min(eps**0.3, 1e-3) * scale
+        return (converged | solved) & ~kink_here & ~kink_ahead
 
 
 def has_derivatives(problem: Problem, solution: Solution, converged: Array) -> Array:
     """Whether the rules below hold at this point."""
-    conditions = _Conditions(*jax.lax.stop_gradient((problem, solution)))
-    return conditions.is_smooth() & (converged | conditions.is_solved())
+    return _Conditions(*jax.lax.stop_gradient((problem, solution))).hold(converged)
 
 
 @jax.custom_jvp
@@ -158,12 +167,11 @@ def solution_of(problem: Problem, solution: Solution) -> Solution:
     return solution
 
 
-@solution_of.defjvp
+@functools.partial(solution_of.defjvp, symbolic_zeros=True)
 def _solution_jvp(primals: tuple[Problem, Solution], tangents: Any) -> tuple[Solution, Solution]:
     problem, solution = primals[0], solution_of(*primals)
     conditions = _Conditions(problem, solution)
-    _, change = jax.jvp(conditions.residual, (problem,), (tangents[0],))
-    dx, weights = conditions.solve(*change)
+    dx, weights = conditions.solve(*tangent_of(conditions.residual, problem, tangents[0]))
     multipliers = [
         None if known is None else conditions.unravels[i](w / (conditions.step * conditions.norms[i]))
         for i, (known, w) in enumerate(zip(solution.multipliers, weights, strict=True))
@@ -177,7 +185,7 @@ def value_of(problem: Problem, solution: Solution, value: Array) -> Array:
     return value
 
 
-@value_of.defjvp
+@functools.partial(value_of.defjvp, symbolic_zeros=True)
 def _value_jvp(primals: tuple[Problem, Solution, Array], tangents: Any) -> tuple[Array, Array]:
     problem, solution, value = primals
     conditions = _Conditions(problem, solution)
@@ -192,4 +200,4 @@ def _value_jvp(primals: tuple[Problem, Solution, Array], tangents: Any) -> tuple
             total += tree.vdot(conditions.weights[i], miss) / conditions.step
         return total.astype(value.dtype)
 
-    return value_of(*primals), jax.jvp(lagrangian, (problem,), (tangents[0],))[1]
+    return value_of(*primals), tangent_of(lagrangian, problem, tangents[0])
