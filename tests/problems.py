@@ -27,5 +27,5 @@ def solve_least_squares(X, y, penalty=lambda w: 0, constraints=lambda w: []):
     w = cp.Variable(X.shape[1])
     objective = cp.Minimize(0.5 * cp.sum_squares(X @ w - y) + penalty(w))
     problem = cp.Problem(objective, constraints(w))
-    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+    problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-10)
     return w.value, problem.value

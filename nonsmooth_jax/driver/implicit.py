@@ -62,12 +62,16 @@ class _Conditions:
         for operator, multiplier in zip(problem.operators, solution.multipliers, strict=True):
             norm = 1.0 if operator is None else operator_norm(operator)
             self.norms.append(jnp.where(norm > 0, norm, 1).astype(self.x.dtype))
-            flat, unravel = (-self.grad, self.unravel) if multiplier is None else ravel_pytree(multiplier)
+            flat, unravel = (
+                (-self.grad, self.unravel) if multiplier is None else ravel_pytree(multiplier)
+            )
             self.unravels.append(unravel)
             slopes.append(self.norms[-1] * flat)
         self.slope_size = jax.lax.stop_gradient(tree.max_abs((self.grad, slopes)))
         stiffness = jnp.where(self.curvature > 0, self.curvature, self.slope_size / self.size)
-        step = 1 / jnp.where(stiffness > 0, stiffness, 1) if solution.step is None else solution.step
+        step = (
+            1 / jnp.where(stiffness > 0, stiffness, 1) if solution.step is None else solution.step
+        )
         self.step = jax.lax.stop_gradient(step)
         self.weights = [self.step * slope for slope in slopes]
         self.terms = range(len(slopes))
@@ -110,7 +114,9 @@ class _Conditions:
             for i in self.terms
         ]
         top = sum((self.adjoint(problem, i, misses[i]) for i in self.terms), -imbalance)
-        right_side, unravel = ravel_pytree((top, [c - jacobians[i](c) for i, c in enumerate(misses)]))
+        right_side, unravel = ravel_pytree(
+            (top, [c - jacobians[i](c) for i, c in enumerate(misses)])
+        )
 
         def product(flat: Array) -> Array:
             dx, shifts = unravel(flat)
@@ -145,7 +151,9 @@ class _Conditions:
         pattern = scrambled(size, dtype, 1)
         nudge = jnp.sqrt(eps) * self.size * (pattern + jnp.sign(pattern))
         offsets = jnp.stack([nudge, -nudge, ahead])
-        right, left, landed = jax.lax.map(lambda d: self.gradient(self.problem, self.x + d), offsets)
+        right, left, landed = jax.lax.map(
+            lambda d: self.gradient(self.problem, self.x + d), offsets
+        )
 
         rounding = 100 * eps * (tree.norm(right) + self.curvature * tree.norm(self.x))
         kink_here = tree.norm(right - left) > 4 * self.curvature * tree.norm(nudge) + rounding
@@ -173,7 +181,9 @@ def _solution_jvp(primals: tuple[Problem, Solution], tangents: Any) -> tuple[Sol
     conditions = _Conditions(problem, solution)
     dx, weights = conditions.solve(*tangent_of(conditions.residual, problem, tangents[0]))
     multipliers = [
-        None if known is None else conditions.unravels[i](w / (conditions.step * conditions.norms[i]))
+        None
+        if known is None
+        else conditions.unravels[i](w / (conditions.step * conditions.norms[i]))
         for i, (known, w) in enumerate(zip(solution.multipliers, weights, strict=True))
     ]
     return solution, Solution(conditions.unravel(dx), multipliers, tree.zeros_like(solution.step))

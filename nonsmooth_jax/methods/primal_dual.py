@@ -132,7 +132,9 @@ def _rebalance(state: PrimalDualState, query: Query) -> Balance:
     moved = tree.norm(tree.sub(x, state.previous[0]))
     turned = tree.norm(tree.sub(query.grad, state.previous[2]))
     measurable = moved > 100 * jnp.finfo(moved.dtype).eps * tree.norm(x)
-    secant = jnp.where(measurable & (state.num_steps > 0), turned / jnp.where(measurable, moved, 1), 0)
+    secant = jnp.where(
+        measurable & (state.num_steps > 0), turned / jnp.where(measurable, moved, 1), 0
+    )
     first_weight = 1 / (first_step_size(query) * old.operator_norm)
     running = old._replace(
         weight=jnp.where(old.weight > 0, old.weight, first_weight),

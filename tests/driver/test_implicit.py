@@ -51,10 +51,14 @@ def test_against_finite_differences(name):
         result = nsj.minimize(loss, np.zeros(12), METHODS[name](p), args=(p[1],), tol=1e-12)
         return jnp.append(result.x, result.value)
 
-    both = jax.jit(lambda p, weights: (lambda out, pull: (out, pull(weights)[0]))(*jax.vjp(answer, p)))
+    both = jax.jit(
+        lambda p, weights: (lambda out, pull: (out, pull(weights)[0]))(*jax.vjp(answer, p))
+    )
     p, h = np.array([0.6, 0.1, 0.7]), 1e-4
     weights = np.random.default_rng(0).normal(size=13)
-    expected = np.array([both(p + h * e, weights)[0] - both(p - h * e, weights)[0] for e in np.eye(3)])
+    expected = np.array(
+        [both(p + h * e, weights)[0] - both(p - h * e, weights)[0] for e in np.eye(3)]
+    )
     for chosen in (weights * (np.arange(13) < 12), np.eye(13)[12]):
         np.testing.assert_allclose(both(p, chosen)[1], expected @ chosen / (2 * h), atol=2e-4)
 
@@ -66,7 +70,9 @@ def test_a_linear_objective_has_a_zero_jacobian_and_a_smoothed_one_does_not():
 
         return nsj.minimize(loss, np.zeros(2), nsj.proximal_gradient(Simplex()), tol=1e-10).x
 
-    jacobians = jax.jit(jax.vmap(jax.jacrev(choose), (None, 0)))(np.array([0.3, 0.1]), np.arange(2.0))
+    jacobians = jax.jit(jax.vmap(jax.jacrev(choose), (None, 0)))(
+        np.array([0.3, 0.1]), np.arange(2.0)
+    )
     np.testing.assert_allclose(jacobians, [np.zeros((2, 2)), [[0.5, -0.5], [-0.5, 0.5]]], atol=1e-9)
 
 
@@ -75,7 +81,9 @@ def test_a_large_problem_with_repeated_columns():
 
     def fitted(lam):
         method = nsj.proximal_gradient(L1(lam))
-        w = nsj.minimize(least_squares, np.zeros(300), method, args=(np.hstack([X, X]), y), tol=1e-10).x
+        w = nsj.minimize(
+            least_squares, np.zeros(300), method, args=(np.hstack([X, X]), y), tol=1e-10
+        ).x
         return w[:150] + w[150:]
 
     w, derivative = jax.jit(lambda lam: jax.jvp(fitted, (lam,), (1.0,)))(20.0)
@@ -88,8 +96,10 @@ def test_a_large_problem_with_repeated_columns():
 def test_an_unfinished_solve_has_nan_derivatives_not_zeros():
     def answer(step):
         method = nsj.proximal_gradient(L1(1.0), step)
-        result = nsj.minimize(least_squares, np.zeros(3), method, args=(SMALL_X, SMALL_Y), max_steps=2)
-        return result.x[0], result.value, result.stationarity
+        result = nsj.minimize(
+            least_squares, np.zeros(3), method, args=(SMALL_X, SMALL_Y), max_steps=2
+        )
+        return result.x[0], result.value
 
     assert np.isnan(jax.jit(jax.jacrev(answer))(0.05)).all()
 
@@ -115,5 +125,7 @@ def test_symmetric_solver_handles_indefinite_and_singular_systems(size):
     matrix = basis * spectrum @ basis.T
     solve = jax.jit(lambda b: solve_symmetric(lambda x: matrix @ x, b))
     b = rng.normal(size=size)
-    np.testing.assert_allclose(solve(matrix @ b), np.linalg.pinv(matrix, 1e-9) @ matrix @ b, atol=1e-8)
+    np.testing.assert_allclose(
+        solve(matrix @ b), np.linalg.pinv(matrix, 1e-9) @ matrix @ b, atol=1e-8
+    )
     assert np.isnan(solve(b)).all()

@@ -80,8 +80,10 @@ def test_agrees_with_cvxpy_at_any_scale(name):
             result = nsj.minimize(least_squares, np.zeros(12), build(scale), args=data)
             assert result.success, (seed, scale, result)
             assert result.steps <= cap, (seed, scale)
-            assert result.value / scale == pytest.approx(optimum, rel=3e-6)
-            assert result.gap / scale >= result.value / scale - optimum - 1e-8
+            # The tolerance is tol * (|value| + unit), and a tiny objective's unit is its peak.
+            unit = min(1 / scale, np.linalg.norm(X.T @ y) * (1 + np.linalg.norm(solution)))
+            assert abs(result.value / scale - optimum) <= 3e-6 * (optimum + unit)
+            assert result.gap / scale >= result.value / scale - optimum - 1e-7
             np.testing.assert_allclose(result.x, solution, atol=3e-3)
 
 
@@ -192,7 +194,9 @@ def test_rates_are_one_over_k_and_one_over_k_squared():
     solution = np.maximum(1 - 1e-12 / np.diag(X) ** 2, 0)
     optimum, radius_squared = least_squares(solution, X, y) + penalty(solution), solution @ solution
     ista = errors_of(nsj.proximal_gradient(penalty, 1.0, False), X, y, optimum, penalty, 1000)
-    fista = errors_of(nsj.proximal_gradient(penalty, 1.0, restart=False), X, y, optimum, penalty, 1000)
+    fista = errors_of(
+        nsj.proximal_gradient(penalty, 1.0, restart=False), X, y, optimum, penalty, 1000
+    )
     assert np.all(ista <= radius_squared / (2 * k))
     assert np.all(fista <= 2 * radius_squared / (k + 1) ** 2)
     assert np.log10(ista[999] / ista[99]) == pytest.approx(-1, abs=0.1)

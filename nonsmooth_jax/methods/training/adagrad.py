@@ -32,7 +32,9 @@ class _ProximalAdagrad(base.TrainingMethod):
         squares = optax.tree.full_like(base.widened(params), self.initial_accumulator_value)
         return ProximalAdagradState(jnp.zeros((), jnp.int32), squares, uncertified(params))
 
-    def step(self, state: ProximalAdagradState, query: Query) -> tuple[PyTree, ProximalAdagradState]:
+    def step(
+        self, state: ProximalAdagradState, query: Query
+    ) -> tuple[PyTree, ProximalAdagradState]:
         x, direction = base.widened((query.params, query.direction))
         k = optax.safe_increment(state.num_steps)
         rate = self.rate(k, x)

@@ -38,7 +38,9 @@ class _ProximalSGD(base.TrainingMethod):
                 direction, state.mean_gradient, self.momentum, 1
             )
         rate = self.rate(k, x)
-        target, report = self.finish(query, state.report, tree.add_scaled(x, -rate, direction), rate)
+        target, report = self.finish(
+            query, state.report, tree.add_scaled(x, -rate, direction), rate
+        )
         return target, ProximalSGDState(k, mean, report)
 
 
