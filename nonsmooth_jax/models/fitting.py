@@ -81,8 +81,13 @@ def reported(name: str, problem: Problem, result: Fitted) -> Fitted:
     """Raise for bad data, and warn of a failure, where the status can be seen."""
     # The solver finds a NaN in X for nothing, whereas looking first would cost a pass over it.
     if is_concrete(result.status) and np.any(np.asarray(result.status) == Status.NONFINITE):
-        require_finite(
-            "X", [leaf for leaf in jax.tree.leaves(problem.design) if hasattr(leaf, "dtype")]
-        )
+        require_finite_design(problem)
     warn_unless_converged(result, name, stacklevel=4)
     return result
+
+
+def require_finite_design(problem: Problem) -> None:
+    """Refuse a visible NaN or infinity in the matrix."""
+    require_finite(
+        "X", [leaf for leaf in jax.tree.leaves(problem.design) if hasattr(leaf, "dtype")]
+    )

@@ -51,6 +51,11 @@ class Inputs:
         )
         self.y = self.array("y", y, (self.samples, *y.shape[1:]))
 
+    @staticmethod
+    def ndim(value: ArrayLike) -> int:
+        """The number of dimensions of an argument, which may be a list of traced numbers."""
+        return (np if is_concrete(value) else jnp).asarray(value).ndim
+
     def array(self, name: str, value: ArrayLike, shape: tuple[int, ...]) -> Any:
         """A finite array of the given shape."""
         value = _real(name, value)

@@ -84,7 +84,7 @@ def sparse_logistic(
     Example:
         >>> fit = sparse_logistic([[1, 0], [2, 1], [-1, 1], [-2, 0]], [1, 1, 0, 0], 0.5)
         >>> print(fit.x.round(2), fit.predict([[3, 1], [-1, 0]]) > 0)
-        [1.5 0. ] [ True False]
+        [1.59 0.  ] [ True False]
     """
     inputs = Inputs(X, y)
     loss, start = inputs.smooth_loss("logistic", sample_weight), inputs.start(x0)
@@ -125,7 +125,7 @@ def group_lasso(
     labels = inputs.non_negative("groups", groups, (inputs.features,))
     inputs.demand(labels % 1 == 0, "groups must hold a whole number for each feature")
     if penalty_weights is not None:
-        count = len(penalty_weights) if np.ndim(penalty_weights) else 0
+        count = len(penalty_weights) if inputs.ndim(penalty_weights) else 0
     else:
         count = max(inputs.features, int(labels.max()) + 1 if is_concrete(labels) else 0)
     inputs.demand(

@@ -1,0 +1,110 @@
+"""Models whose loss has a kink: quantile regression, the hinge-loss SVM and basis pursuit."""
+
+from typing import Any
+
+import numpy as np
+
+from nonsmooth_jax.core.types import ArrayLike, Scalar
+from nonsmooth_jax.models.fitting import fit, limits, reported
+from nonsmooth_jax.models.inputs import Inputs
+from nonsmooth_jax.models.losses import SmoothedKink
+from nonsmooth_jax.models.multipliers import solve_constrained, solve_kinked
+from nonsmooth_jax.models.result import ModelResult
+
+
+def quantile_regression(
+    X: Any,
+    y: ArrayLike,
+    lam: Scalar = 0.0,
+    *,
+    quantile: Scalar = 0.5,
+    l2: Scalar = 0.0,
+    penalty_weights: ArrayLike = None,
+    sample_weight: ArrayLike = None,
+    fit_intercept: bool = False,
+    positive: bool = False,
+    x0: ArrayLike = None,
+    tol: Scalar | None = None,
+    max_steps: int | None = None,
+) -> ModelResult:
+    """Minimise `Σᵢ sᵢ pinball(yᵢ - xᵢ·w - b) + lam Σⱼ pⱼ |wⱼ| + ½ l2 ‖w‖²`.
+
+    `pinball(r) = max(quantile * r, (quantile - 1) * r)`, so the default is half the sum of the
+    absolute deviations. The other arguments are those of `lasso`. Only `value` has a derivative.
+
+    Example:
+        >>> fit = quantile_regression([[1]] * 5, [1, 2, 3, 10, 50])
+        >>> print(fit.x.round(4), fit.success)
+        [3.] True
+    """
+    inputs = Inputs(X, y)
+    upper = inputs.array("quantile", quantile, ())
+    inputs.demand((upper > 0) & (upper < 1), "quantile must lie strictly between 0 and 1")
+    loss = SmoothedKink.between(inputs.y, inputs.sample_weight(sample_weight), upper - 1, upper)
+    penalty, start = inputs.l1(lam, l2, penalty_weights, positive), inputs.start(x0)
+    problem = inputs.problem(loss, penalty, fit_intercept, start)
+    result = fit(solve_kinked, problem, start, limits(problem, tol, max_steps))
+    return reported("quantile_regression", problem, result)
+
+
+def svm(
+    X: Any,
+    y: ArrayLike,
+    lam: Scalar = 0.0,
+    *,
+    l2: Scalar = 1.0,
+    penalty_weights: ArrayLike = None,
+    sample_weight: ArrayLike = None,
+    fit_intercept: bool = False,
+    positive: bool = False,
+    x0: ArrayLike = None,
+    tol: Scalar | None = None,
+    max_steps: int | None = None,
+) -> ModelResult:
+    """Minimise `Σᵢ sᵢ max(0, 1 - yᵢ (xᵢ·w + b)) + lam Σⱼ pⱼ |wⱼ| + ½ l2 ‖w‖²`.
+
+    The default is the usual support vector machine, with `C = 1 / l2`. For the sparse one, give
+    `lam` and `l2=0`. The labels `y` are 0 and 1, or -1 and 1, and the other arguments are those
+    of `lasso`. `dual` is nonzero on the support vectors. Only `value` has a derivative.
+
+    Example:
+        >>> fit = svm([[1.0], [3.0]], [0, 1], l2=0.1, fit_intercept=True)
+        >>> print(fit.x.round(3), fit.intercept.round(3))
+        [1.] -2.0
+    """
+    inputs = Inputs(X, y)
+    signs, weights = inputs.signs(), inputs.sample_weight(sample_weight)
+    loss = SmoothedKink.between(signs, weights, (signs - 1) / 2, (signs + 1) / 2)
+    penalty, start = inputs.l1(lam, l2, penalty_weights, positive), inputs.start(x0)
+    problem = inputs.problem(loss, penalty, fit_intercept, start)
+    result = fit(solve_kinked, problem, start, limits(problem, tol, max_steps))
+    return reported("svm", problem, result)
+
+
+def basis_pursuit(
+    X: Any,
+    y: ArrayLike,
+    *,
+    penalty_weights: ArrayLike = None,
+    positive: bool = False,
+    x0: ArrayLike = None,
+    tol: Scalar | None = None,
+    max_steps: int | None = None,
+) -> ModelResult:
+    """Minimise `Σⱼ pⱼ |wⱼ|` subject to `X w = y`.
+
+    A point counts as feasible when `‖X w - y‖ <= tol ‖y‖`, and any other has an infinite gap. If
+    there is none the status is `INFEASIBLE`. The arguments are those of `lasso`. Only `value`
+    has a derivative.
+
+    Example:
+        >>> print(basis_pursuit([[1, 0, 1], [0, 1, 1]], [2, 2]).x.round(4))
+        [0. 0. 2.]
+    """
+    inputs = Inputs(X, y)
+    steep = np.asarray(np.inf, inputs.dtype)
+    loss = SmoothedKink.between(inputs.y, inputs.sample_weight(None), -steep, steep)
+    penalty, start = inputs.l1(1.0, 0.0, penalty_weights, positive), inputs.start(x0)
+    problem = inputs.problem(loss, penalty, False, start)
+    result = fit(solve_constrained, problem, start, limits(problem, tol, max_steps))
+    return reported("basis_pursuit", problem, result)
