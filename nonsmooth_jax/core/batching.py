@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+from jax.sharding import AbstractMesh, PartitionSpec
 
 from nonsmooth_jax.core.types import PyTree
 
@@ -13,7 +14,8 @@ def sequential_on_cpu(solve: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
     On a CPU a small problem then stays in cache and stops when it is done, and its branches stay
     branches. `solve` takes pytrees of arrays, by position, and closes over no batched value. It
-    cannot be differentiated in reverse mode, so use it inside a `custom_jvp`.
+    cannot be differentiated in reverse mode, so use it inside a `custom_jvp`. A batch that is
+    sharded over a mesh stays sharded.
     """
     solve = jax.jit(solve, inline=True)  # Each way of batching reuses one trace.
     wrapped = jax.custom_batching.custom_vmap(solve)
@@ -22,20 +24,73 @@ def sequential_on_cpu(solve: Callable[..., PyTree]) -> Callable[..., PyTree]:
     def _batch(_: int, batched: list[PyTree], *args: PyTree) -> tuple[PyTree, PyTree]:
         leaves, structure = jax.tree.flatten(args)
         has_axis = jax.tree.leaves(batched)
+        stacked = [leaf for leaf, b in zip(leaves, has_axis, strict=True) if b]
+        shared = [leaf for leaf, b in zip(leaves, has_axis, strict=True) if not b]
 
-        def member(solver: Callable[..., PyTree]) -> Callable[[list[Any]], PyTree]:
+        def member(solver: Callable[..., PyTree], shared: list[Any]) -> Callable[..., PyTree]:
             def solve_one(slices: list[Any]) -> PyTree:
-                own = iter(slices)
-                merged = [next(own) if b else v for v, b in zip(leaves, has_axis, strict=True)]
-                return solver(*structure.unflatten(merged))
+                own, common = iter(slices), iter(shared)
+                return solver(*structure.unflatten([next(own if b else common) for b in has_axis]))
 
             return solve_one
 
-        answer = jax.lax.platform_dependent(
-            [leaf for leaf, b in zip(leaves, has_axis, strict=True) if b],
-            cpu=lambda stacked: jax.lax.map(member(wrapped), stacked),
-            default=jax.vmap(member(solve)),
-        )
+        def in_turn(stacked: list[Any], shared: list[Any]) -> PyTree:
+            return jax.lax.map(member(wrapped, shared), stacked)
+
+        def at_once(stacked: list[Any], shared: list[Any]) -> PyTree:
+            return jax.vmap(member(solve, shared))(stacked)
+
+        def on_any_platform(stacked: list[Any], shared: list[Any]) -> PyTree:
+            spread = _on_each_device(in_turn, stacked, _automatic_axes(stacked))
+            return jax.lax.platform_dependent(stacked, shared, cpu=spread, default=at_once)
+
+        answer = _on_each_device(on_any_platform, stacked, _explicit_axes(stacked))(stacked, shared)
         return answer, jax.tree.map(lambda _: True, answer)
 
     return wrapped
+
+
+def mesh_of(tree: PyTree) -> AbstractMesh | None:
+    """The mesh that some array, traced or not, may be split over. Inside `shard_map`, none is."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array):
+            mesh = jax.typeof(leaf).sharding.mesh
+            if any(size > 1 and name not in mesh.manual_axes for name, size in mesh.shape.items()):
+                return mesh
+    return None
+
+
+def _explicit_axes(stacked: list[Any]) -> tuple[str, ...]:
+    """The mesh axes that the arrays' types say the batch is split over."""
+    for leaf in stacked:
+        if names := jax.typeof(leaf).sharding.spec[0]:
+            return names if isinstance(names, tuple) else (names,)
+    return ()
+
+
+def _automatic_axes(stacked: list[Any]) -> tuple[str, ...]:
+    """Mesh axes whose use is the compiler's choice, as far as they divide the batch."""
+    mesh, members = mesh_of(stacked), len(stacked[0])
+    names: tuple[str, ...] = ()
+    for name in mesh.auto_axes if mesh else ():
+        if members % mesh.shape[name] == 0:  # type: ignore[union-attr]
+            names, members = (*names, name), members // mesh.shape[name]  # type: ignore[union-attr]
+    return names
+
+
+def _on_each_device(
+    solve_batch: Callable[..., PyTree], stacked: list[Any], axes: tuple[str, ...]
+) -> Callable[..., PyTree]:
+    """Let each device solve its own members. A loop over a sharded batch would gather it."""
+    mesh = mesh_of(stacked)
+    if mesh is None or not axes:
+        return solve_batch
+    split = PartitionSpec(axes)
+    return jax.shard_map(
+        solve_batch,
+        mesh=mesh,
+        in_specs=(split, PartitionSpec()),
+        out_specs=split,
+        axis_names=set(axes),
+        check_vma=False,
+    )

@@ -1,7 +1,7 @@
 """Sequential loops that run at the speed of compiled code on a CPU.
 
 XLA's CPU runtime dispatches each operation of a loop body separately, which costs twenty times what
-a coordinate update does. It compiles a whole loop into one function only if the loop touches very
+a small step's arithmetic does. It compiles a whole loop into one function only if the loop touches very
 little memory, or if the call around it carries the attribute that is set here.
 """
 
@@ -11,6 +11,7 @@ from typing import Any
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from nonsmooth_jax.core.batching import mesh_of
 from nonsmooth_jax.core.types import Array, PyTree
 
 # The attribute is not a stable interface, so it is set only for the compilers that it was tested
@@ -19,7 +20,7 @@ _HINT_IS_TESTED = jax.__version_info__[:2] <= (0, 12)
 
 
 def run_as_one_kernel(loop: Callable[[], PyTree]) -> PyTree:
-    """Return `loop()`. It must hold no sort, scatter, factorisation, collective or `vmap`."""
+    """Return `loop()`. It must hold no sort, scatter, factorisation or matrix product."""
     if not _HINT_IS_TESTED:
         return loop()
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
@@ -38,8 +39,18 @@ def run_as_one_kernel(loop: Callable[[], PyTree]) -> PyTree:
         outputs = set_xla_metadata(kernel(*inputs), xla_cpu_small_call="true", inlineable="false")
         return jax.lax.optimization_barrier(outputs)[0]
 
-    outputs = jax.lax.platform_dependent(*traced.consts, cpu=hinted, default=plain)
-    return jax.tree.structure(shapes).unflatten(outputs)
+    @jax.custom_batching.custom_vmap
+    def single(*inputs: Array) -> list[Array]:
+        return jax.lax.platform_dependent(*inputs, cpu=hinted, default=plain)
+
+    @single.def_vmap
+    def _batch(_: int, batched: list[bool], *inputs: Array) -> tuple[list[Array], list[bool]]:
+        outputs = jax.vmap(plain, tuple(0 if b else None for b in batched))(*inputs)
+        return outputs, [True] * len(outputs)
+
+    # Neither a batch nor the collectives of sharded data fit in such a kernel.
+    run = single if mesh_of(traced.consts) is None else plain
+    return jax.tree.structure(shapes).unflatten(run(*traced.consts))
 
 
 def entry(array: Array, index: Any) -> Array:

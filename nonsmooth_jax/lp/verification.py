@@ -229,7 +229,10 @@ class Verifier(Struct):
             peaks=[xp.where(direction == 0, 0, abs(lp.c) / self.column_sizes)],
         )
         if quadratic is not None and quadratic.ndim == 2:
-            bend, terms = self._curve(quadratic, direction), self._curve(abs(quadratic), abs(direction))
+            bend, terms = (
+                self._curve(quadratic, direction),
+                self._curve(abs(quadratic), abs(direction)),
+            )
             excess = xp.maximum(excess, self._peak(xp.maximum(self._excess(bend, terms, 0), 0)))
         return direction, self._is_proof(gain, gain_terms, excess, lost * reach)
 

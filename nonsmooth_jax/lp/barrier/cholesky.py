@@ -57,7 +57,9 @@ def cholesky_solver(
     lower = upper.T
 
     def solve(right: Array) -> Array:
-        right = jax.lax.fori_loop(first, size, lambda j, v: v - entry(v, j) * entry(upper, j), right)
+        right = jax.lax.fori_loop(
+            first, size, lambda j, v: v - entry(v, j) * entry(upper, j), right
+        )
 
         def backward(k: Array, v: Array) -> Array:
             return v - entry(v, size - 1 - k) * entry(lower, size - 1 - k)

@@ -91,8 +91,9 @@ def advance(
     quadratic = verifier.quadratic
     K = arrange(lp.A if keeps_rows(lp.shape, quadratic) else lp.A.T) if pairs is None else pairs
     whole = Problem(lp.c, quadratic, lp.A, K, bounds, equilibrating_units(lp.A))
-    tiny = pairs is None
     length = None if run.history is None else run.history["value"].size
+    # One kernel can hold neither a progress bar nor an empty array.
+    tiny = pairs is None and not progress and length != 0 and _is_tiny(K.shape)
 
     def run_phase(run: loops.Loop) -> loops.Loop:
         search, phase = run.state, run.state.phase
@@ -109,8 +110,15 @@ def advance(
         return _conclude(run)
 
     run = run._replace(status=jnp.where(run.status == Status.MAX_STEPS, loops.RUNNING, run.status))
-    phases = functools.partial(jax.lax.while_loop, lambda run: run.status == loops.RUNNING, run_phase, run)
+    phases = functools.partial(
+        jax.lax.while_loop, lambda run: run.status == loops.RUNNING, run_phase, run
+    )
     return run_as_one_kernel(phases) if tiny else phases()
+
+
+def _is_tiny(shape: tuple[int, ...]) -> bool:
+    """Whether dispatching a step's operations one by one would cost more than its arithmetic."""
+    return 0 < shape[0] <= 48 and shape[1] > 0 and sum(shape) <= 1000
 
 
 def _conclude(run: loops.Loop) -> loops.Loop:
