@@ -83,6 +83,10 @@ class MatrixOperator(Operator):
         """The largest magnitude in each row."""
         raise NotImplementedError
 
+    def entries(self) -> tuple[Array, Array, Array]:
+        """Rows, columns and values. Zeros may be among them, and may repeat a place."""
+        raise NotImplementedError
+
     def to_scipy(self) -> Any:
         """A concrete operator as a SciPy CSR array with no stored zeros."""
         raise NotImplementedError
@@ -161,6 +165,10 @@ class DenseOperator(MatrixOperator):
 
     def to_dense(self) -> Array:
         return self.matrix
+
+    def entries(self) -> tuple[Array, Array, Array]:
+        rows, columns = jnp.indices(self.shape, jnp.uint32).reshape(2, -1)
+        return rows, columns, self.matrix.ravel()
 
     def to_scipy(self) -> Any:
         import scipy.sparse

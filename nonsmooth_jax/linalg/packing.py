@@ -101,6 +101,10 @@ def pack(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PackedR
     lengths = np.diff(starts)
     head_width, tail_width = _choose_widths(lengths)
     counts = -(-np.maximum(lengths - head_width, 0) // tail_width)
+    if head_width and counts.sum() < 2:
+        # XLA fuses a product that has no scatter into the next one, which then computes it again
+        # for every entry. Two chunks, even of padding, prevent that.
+        counts[0] += 2
     tail_rows = np.repeat(np.arange(lengths.size), counts)
     rank = np.arange(tail_rows.size) - (np.cumsum(counts) - counts)[tail_rows]
 

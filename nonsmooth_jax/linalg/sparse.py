@@ -96,7 +96,6 @@ class SparseOperator(MatrixOperator):
         return self.by_rows.row_maxima()
 
     def entries(self) -> tuple[Array, Array, Array]:
-        """Rows, columns and values. Padding appears as further entries with the value zero."""
         return self.by_rows.entries(jnp)
 
     def to_dense(self) -> Array:

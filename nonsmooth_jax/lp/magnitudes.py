@@ -12,9 +12,14 @@ import numpy as np
 
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.norms import scrambled
-from nonsmooth_jax.linalg.operator import MatrixOperator, Operator
+from nonsmooth_jax.linalg.operator import DenseOperator, MatrixOperator, Operator
 
 _PROBES = 8
+
+
+def on_host(A: Any) -> Any:
+    """A concrete dense or sparse operator as a NumPy or SciPy matrix."""
+    return np.asarray(A.matrix) if isinstance(A, DenseOperator) else A.to_scipy()
 
 
 def row_sizes(A: Any) -> Array:
@@ -23,6 +28,8 @@ def row_sizes(A: Any) -> Array:
         sizes = A.row_maxima()
     elif isinstance(A, Operator):
         sizes = _probe(A, jnp.ones(A.shape[1], A.dtype))
+    elif isinstance(A, np.ndarray):
+        sizes = np.abs(A).max(axis=1, initial=0)
     else:
         A = A.tocsr()
         sizes, filled = np.zeros(A.shape[0], A.dtype), np.diff(A.indptr) > 0

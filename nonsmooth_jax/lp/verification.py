@@ -14,7 +14,7 @@ import numpy as np
 from nonsmooth_jax.core.struct import Struct, static
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
-from nonsmooth_jax.lp.magnitudes import row_sizes, term_sizes, transposed_term_sizes
+from nonsmooth_jax.lp.magnitudes import on_host, row_sizes, term_sizes, transposed_term_sizes
 from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.reductions import together
 
@@ -77,7 +77,7 @@ class Verifier(Struct):
         if host:
             vectors = ("c", "row_lower", "row_upper", "lower", "upper", "offset")
             arrays = {name: np.asarray(getattr(lp, name)) for name in vectors}
-            lp = lp.replace(A=lp.A.to_scipy(), **arrays)  # type: ignore[attr-defined]
+            lp = lp.replace(A=on_host(lp.A), **arrays)
             quadratic = None if quadratic is None else np.asarray(quadratic)  # type: ignore[assignment]
         self._set(lp=lp, quadratic=quadratic, host=host, constant=lp.offset)
         xp, rows = self.xp, row_sizes(lp.A)

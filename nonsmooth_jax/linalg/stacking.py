@@ -1,0 +1,42 @@
+"""One operator above another."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from nonsmooth_jax.core.checks import is_concrete
+from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.linalg.matrix_free import MatrixFreeOperator
+from nonsmooth_jax.linalg.operator import DenseOperator, MatrixOperator, Operator
+from nonsmooth_jax.linalg.sparse import SparseOperator, is_sharded
+
+
+def stack_rows(top: Operator, bottom: Operator) -> Operator:
+    """The rows of two operators on vectors. Nothing becomes denser, and nothing is gathered."""
+    if not (top.shape[0] and bottom.shape[0]):
+        return top if top.shape[0] else bottom
+    parts = top, bottom
+    if is_sharded(parts) or not (
+        isinstance(top, MatrixOperator) and isinstance(bottom, MatrixOperator)
+    ):
+        like = jax.ShapeDtypeStruct(top.shape[1:], top.dtype)
+        return MatrixFreeOperator(Partial(_matvec, *parts), like, Partial(_rmatvec, *parts))
+    if isinstance(top, DenseOperator) and isinstance(bottom, DenseOperator):
+        xp = np if is_concrete(parts) else jnp
+        return DenseOperator(xp.concatenate([top.matrix, bottom.matrix]))
+    if is_concrete(parts):
+        import scipy.sparse
+
+        return SparseOperator(scipy.sparse.vstack([top.to_scipy(), bottom.to_scipy()]))
+    upper, (rows, columns, values) = top.entries(), bottom.entries()
+    joined = map(jnp.concatenate, zip(upper, (rows + top.shape[0], columns, values), strict=True))
+    return SparseOperator.from_entries(*joined, (top.shape[0] + bottom.shape[0], top.shape[1]))  # type: ignore[call-arg]
+
+
+def _matvec(top: Operator, bottom: Operator, x: Array) -> Array:
+    return jnp.concatenate([top.matvec(x), bottom.matvec(x)])
+
+
+def _rmatvec(top: Operator, bottom: Operator, y: Array) -> Array:
+    return top.rmatvec(y[: top.shape[0]]) + bottom.rmatvec(y[top.shape[0] :])

@@ -1,0 +1,1 @@
+"""Restarted Halpern PDHG: its iteration, its step sizes, its optax form and its loop."""

@@ -1,0 +1,238 @@
+"""The front door for linear programs."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.batching import sequential_on_cpu
+from nonsmooth_jax.core.checks import (
+    is_concrete,
+    require,
+    require_finite,
+    require_positive,
+    resolve_max_steps,
+    resolve_tol,
+)
+from nonsmooth_jax.core.derivatives import undefined_derivative
+from nonsmooth_jax.core.result import Status, warn_unless_converged
+from nonsmooth_jax.core.types import Array, ArrayLike, Scalar
+from nonsmooth_jax.linalg.operator import MatrixOperator
+from nonsmooth_jax.linalg.sparse import SparseOperator
+from nonsmooth_jax.lp.derivatives import attach_derivatives
+from nonsmooth_jax.lp.first_order.halpern import Pair
+from nonsmooth_jax.lp.interior_point import _MOST_STEPS as INTERIOR_STEPS
+from nonsmooth_jax.lp.interior_point import interior_point
+from nonsmooth_jax.lp.model import LinearProgram, real_values
+from nonsmooth_jax.lp.pdhg import DEFAULT_STEPS, pdhg
+from nonsmooth_jax.lp.result import Answer, Interrupted, LPResult
+from nonsmooth_jax.lp.strategy import Campaign, Request, choose_method
+from nonsmooth_jax.lp.verification import Errors, Verifier
+
+_METHODS = ("auto", "pdhg", "interior_point")
+
+
+def solve_lp(
+    lp: LinearProgram,
+    *,
+    method: str = "auto",
+    tol: Scalar | None = None,
+    max_steps: int | Array | None = None,
+    time_limit: float | None = None,
+    x0: ArrayLike = None,
+    dual0: ArrayLike = None,
+    smoothing: ArrayLike = None,
+    presolve: bool | None = None,
+    history: bool = False,
+    progress: bool = False,
+) -> LPResult:
+    """Solve a linear program, or prove it infeasible or unbounded.
+
+    It works under `jit`, `vmap`, `grad` and `jacfwd`. The value, `x`, the duals and the reduced
+    costs are differentiable in all of the program's numbers. Presolve, the time limit and the
+    fallback to the other method need concrete input outside `jit`.
+
+    Args:
+        lp: The program.
+        method: `"pdhg"` for large models, `"interior_point"` for small and medium ones and for
+            batches, or `"auto"`, which estimates the time of each.
+        tol: The relative error allowed in the rows, the reduced costs and the gap, on the model as
+            given. The default is 1e-6 in float64 and 1e-4 in float32.
+        max_steps: The most iterations, of all methods together. The default is 500,000 of PDHG
+            and 500 of the interior-point method.
+        time_limit: Seconds, compilation included, after which the status is `MAX_STEPS`.
+        x0: A point to start PDHG from. With it, `"auto"` tries PDHG first.
+        dual0: Multipliers to start from, as in `LPResult.dual`.
+        smoothing: A number or vector `s` that adds `sum(s * x**2) / 2` to a minimised objective,
+            or takes it from a maximised one, so that `x` has a useful derivative in `c`. It needs
+            the interior-point method.
+        presolve: Whether to shrink the model first. By default a sparse one is, unless there is
+            a start or smoothing. A new reduced shape may compile anew.
+        history: Record the value, the gap and the residuals at each check of the last method.
+        progress: Show a bar.
+
+    Raises:
+        Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best so far.
+
+    Example:
+        >>> result = solve_lp(LinearProgram([3, 2], [[1, 1], [2, 1]], None, [4, 6], maximize=True))
+        >>> print(f"{result.value:.4f}", result.x.round(4), result.dual.round(4))
+        10.0000 [2. 2.] [1. 1.]
+    """
+    require(
+        isinstance(lp, LinearProgram), f"lp must be a LinearProgram, but is a {type(lp).__name__}"
+    )
+    require(lp.c.ndim == 1, "lp holds a batch of programs: solve it with jax.vmap(solve_lp)")
+    request = _request(lp, method, tol, max_steps, x0, dual0, smoothing, history, progress)
+    plain = not request.warm and smoothing is None
+    require(plain or not presolve, "presolve=True cannot be combined with x0, dual0 or smoothing")
+    require_positive("time_limit", None if time_limit == np.inf else time_limit, allow_zero=True)
+
+    problem = lp.as_minimization()
+    differentiable = not is_concrete((problem, request.quadratic))
+    # Inside `jit` even an operation on constants gives a tracer.
+    if differentiable or not is_concrete((request, jax.lax.neg(np.int32(0)))):
+        require(
+            time_limit is None, "time_limit cannot be kept under jit, vmap or grad: use max_steps"
+        )
+        return _solve_traced(problem, request, lp.maximize)
+
+    campaign = Campaign(problem, request._replace(tol=float(request.tol)), time_limit)
+    try:
+        campaign.run(plain and isinstance(lp.A, SparseOperator) if presolve is None else presolve)
+    except KeyboardInterrupt:
+        best = _result(campaign.answer, campaign.errors, request.tol, lp.maximize, np)
+        raise Interrupted(jax.device_put(best)) from None
+    result = jax.device_put(_result(campaign.answer, campaign.errors, request.tol, lp.maximize, np))
+    warn_unless_converged(result, "solve_lp")
+    return result
+
+
+def _request(
+    lp: LinearProgram,
+    method: str,
+    tol: Scalar | None,
+    max_steps: int | Array | None,
+    x0: ArrayLike,
+    dual0: ArrayLike,
+    smoothing: ArrayLike,
+    history: bool,
+    progress: bool,
+) -> Request:
+    require(method in _METHODS, f"method must be one of {_METHODS}, but is {method!r}")
+    rows, columns = lp.shape
+    warm = x0 is not None or dual0 is not None
+    quadratic = None
+    if smoothing is not None:
+        require(method != "pdhg", 'smoothing needs method="interior_point"')
+        quadratic, method = _vector("smoothing", smoothing, columns, lp.dtype), "interior_point"
+        require_positive("smoothing", quadratic, allow_zero=True)
+    require(
+        not (warm and method == "interior_point"),
+        "x0 and dual0 are for PDHG: the interior-point method makes its own start",
+    )
+    x, y = _vector("x0", x0, columns, lp.dtype), _vector("dual0", dual0, rows, lp.dtype)
+    return Request(
+        method=method,
+        tol=resolve_tol(tol, lp.dtype),
+        max_steps=None if max_steps is None else resolve_max_steps(max_steps, 0),
+        quadratic=quadratic,
+        start=Pair(x, -y if lp.maximize else y),
+        warm=warm,
+        history=bool(history),
+        progress=bool(progress),
+    )
+
+
+def _vector(name: str, value: ArrayLike, size: int, dtype: Any) -> Any:
+    array = real_values(name, 0 if value is None else value, dtype)
+    require(array.shape in ((), (size,)), f"{name} must have shape ({size},), not {array.shape}")
+    require_finite(name, array)
+    return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, (size,))
+
+
+def _solve_traced(lp: LinearProgram, request: Request, maximize: bool) -> LPResult:
+    method = request.method
+    if method == "auto":
+        tol = float(request.tol) if is_concrete(request.tol) else 1e-6
+        method = "pdhg" if request.warm else choose_method(lp, tol)
+    default = DEFAULT_STEPS if method == "pdhg" else INTERIOR_STEPS
+    max_steps = jnp.asarray(default if request.max_steps is None else request.max_steps, jnp.int32)
+    numbers = request.start, jnp.asarray(request.tol, lp.dtype), max_steps
+    options = method, request.history, request.progress, maximize
+    return _solve_and_differentiate(lp, request.quadratic, *numbers, options)
+
+
+@functools.partial(jax.jit, static_argnames="options")
+def _solve_and_differentiate(
+    lp: LinearProgram,
+    quadratic: Array | None,
+    start: Pair,
+    tol: Array,
+    max_steps: Array,
+    options: tuple[str, bool, bool, bool],
+) -> LPResult:
+    *options, maximize = options  # type: ignore[assignment]
+    solve = sequential_on_cpu(functools.partial(_solve_one, *options))
+    answer, errors = solve(*jax.lax.stop_gradient((lp, quadratic, start, tol, max_steps)))
+    x, y, value = attach_derivatives(lp, quadratic, answer.x, answer.y, errors.value, answer.status)
+    answer, errors = undefined_derivative((answer, errors), (lp, quadratic))
+    reduced_costs = lp.c - lp.A.rmatvec(y) + (0 if quadratic is None else quadratic * x)
+    errors = errors._replace(value=value, reduced_costs=reduced_costs)
+    return _result(answer._replace(x=x, y=y), errors, tol, maximize, jnp)
+
+
+def _solve_one(
+    method: str,
+    history: bool,
+    progress: bool,
+    lp: LinearProgram,
+    quadratic: Array | None,
+    start: Pair,
+    tol: Array,
+    max_steps: Array,
+) -> tuple[Answer, Errors]:
+    entries = lp.A if isinstance(lp.A, MatrixOperator) else None
+    lower = jnp.concatenate([lp.lower, lp.row_lower])
+    upper = jnp.concatenate([lp.upper, lp.row_upper])
+    valid = tree.all_finite((lp.c, lp.offset, entries, quadratic, start)) & (tol >= 0)
+    valid &= jnp.all((lower < jnp.inf) & (upper > -jnp.inf))
+    valid &= quadratic is None or jnp.all(quadratic >= 0)
+    crossed = jnp.any(lower > upper)
+
+    options = {"tol": tol, "history": history, "progress": progress}
+    max_steps = jnp.where(valid & ~crossed, max_steps, 0)
+    if method == "pdhg":
+        answer = pdhg(lp, start, max_steps=max_steps, **options)
+    else:
+        answer = interior_point(lp, max_steps=max_steps, quadratic=quadratic, **options)
+    status = jnp.where(crossed, np.int32(Status.INFEASIBLE), answer.status)
+    answer = answer._replace(status=jnp.where(valid, status, np.int32(Status.NONFINITE)))
+    return answer, Verifier(lp, quadratic).errors(answer.x, answer.y)
+
+
+def _result(answer: Answer, errors: Errors, tol: Scalar, maximize: bool, xp: Any) -> LPResult:
+    def in_sense(array: Any) -> Any:
+        return 0 - array if maximize else array
+
+    status, history = answer.status, answer.history
+    unsettled = (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value)
+    has_gap = (status == Status.CONVERGED.value) | (unsettled & (errors.dual <= tol))
+    number = functools.partial(xp.asarray, dtype=answer.x.dtype)
+    return LPResult(
+        x=answer.x,
+        value=number(in_sense(errors.value)),
+        status=status,
+        steps=answer.steps,
+        gap=number(xp.where(has_gap, errors.gap, np.inf)),
+        dual=in_sense(answer.y),
+        history=history and history | {"value": in_sense(history["value"])},
+        reduced_costs=number(in_sense(errors.reduced_costs)),
+        primal_residual=number(errors.primal_residual),
+        dual_residual=number(errors.dual_residual),
+        primal_ray=answer.primal_ray,
+        dual_ray=answer.dual_ray,
+    )
