@@ -1,10 +1,14 @@
 """What the LP solvers return."""
 
 import dataclasses
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
-from nonsmooth_jax.core.result import Result
-from nonsmooth_jax.core.types import Array
+import numpy as np
+
+from nonsmooth_jax.core.result import Result, Status
+from nonsmooth_jax.core.types import Array, Scalar
+from nonsmooth_jax.lp.verification import Errors
 
 
 class LPResult(Result):
@@ -51,3 +55,29 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, result: LPResult) -> None:
         super().__init__()
         self.result = result
+
+
+def conclude(answer: Answer, errors: Errors, tol: Scalar, maximize: bool, xp: Any) -> LPResult:
+    """The result in the user's own sense, as arrays of the module `xp`."""
+
+    def in_sense(array: Any) -> Any:
+        return 0 - array if maximize else array
+
+    status, history = answer.status, answer.history
+    unsettled = (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value)
+    has_gap = (status == Status.CONVERGED.value) | (unsettled & (errors.dual <= tol))
+    number = functools.partial(xp.asarray, dtype=answer.x.dtype)
+    return LPResult(
+        x=answer.x,
+        value=number(in_sense(errors.value)),
+        status=status,
+        steps=answer.steps,
+        gap=number(xp.where(has_gap, errors.gap, np.inf)),
+        dual=in_sense(answer.y),
+        history=history and history | {"value": in_sense(history["value"])},
+        reduced_costs=number(in_sense(errors.reduced_costs)),
+        primal_residual=number(errors.primal_residual),
+        dual_residual=number(errors.dual_residual),
+        primal_ray=answer.primal_ray,
+        dual_ray=answer.dual_ray,
+    )

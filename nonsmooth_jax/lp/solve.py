@@ -1,14 +1,11 @@
 """The front door for linear programs."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nonsmooth_jax.core import tree
-from nonsmooth_jax.core.batching import sequential_on_cpu
 from nonsmooth_jax.core.checks import (
     is_concrete,
     require,
@@ -17,20 +14,14 @@ from nonsmooth_jax.core.checks import (
     resolve_max_steps,
     resolve_tol,
 )
-from nonsmooth_jax.core.derivatives import undefined_derivative
-from nonsmooth_jax.core.result import Status, warn_unless_converged
+from nonsmooth_jax.core.result import warn_unless_converged
 from nonsmooth_jax.core.types import Array, ArrayLike, Scalar
-from nonsmooth_jax.linalg.operator import MatrixOperator
 from nonsmooth_jax.linalg.sparse import SparseOperator
-from nonsmooth_jax.lp.derivatives import attach_derivatives
 from nonsmooth_jax.lp.first_order.halpern import Pair
-from nonsmooth_jax.lp.interior_point import _MOST_STEPS as INTERIOR_STEPS
-from nonsmooth_jax.lp.interior_point import interior_point
 from nonsmooth_jax.lp.model import LinearProgram, real_values
-from nonsmooth_jax.lp.pdhg import DEFAULT_STEPS, pdhg
-from nonsmooth_jax.lp.result import Answer, Interrupted, LPResult
-from nonsmooth_jax.lp.strategy import Campaign, Request, choose_method
-from nonsmooth_jax.lp.verification import Errors, Verifier
+from nonsmooth_jax.lp.result import Interrupted, LPResult, conclude
+from nonsmooth_jax.lp.strategy import Campaign, Request
+from nonsmooth_jax.lp.traced import solve_traced
 
 _METHODS = ("auto", "pdhg", "interior_point")
 
@@ -98,15 +89,17 @@ def solve_lp(
         require(
             time_limit is None, "time_limit cannot be kept under jit, vmap or grad: use max_steps"
         )
-        return _solve_traced(problem, request, lp.maximize)
+        return solve_traced(problem, request, lp.maximize)
 
     campaign = Campaign(problem, request._replace(tol=float(request.tol)), time_limit)
     try:
         campaign.run(plain and isinstance(lp.A, SparseOperator) if presolve is None else presolve)
     except KeyboardInterrupt:
-        best = _result(campaign.answer, campaign.errors, request.tol, lp.maximize, np)
+        best = conclude(campaign.answer, campaign.errors, request.tol, lp.maximize, np)
         raise Interrupted(jax.device_put(best)) from None
-    result = jax.device_put(_result(campaign.answer, campaign.errors, request.tol, lp.maximize, np))
+    result = jax.device_put(
+        conclude(campaign.answer, campaign.errors, request.tol, lp.maximize, np)
+    )
     warn_unless_converged(result, "solve_lp")
     return result
 
@@ -152,87 +145,3 @@ def _vector(name: str, value: ArrayLike, size: int, dtype: Any) -> Any:
     require(array.shape in ((), (size,)), f"{name} must have shape ({size},), not {array.shape}")
     require_finite(name, array)
     return (np if isinstance(array, np.ndarray) else jnp).broadcast_to(array, (size,))
-
-
-def _solve_traced(lp: LinearProgram, request: Request, maximize: bool) -> LPResult:
-    method = request.method
-    if method == "auto":
-        tol = float(request.tol) if is_concrete(request.tol) else 1e-6
-        method = "pdhg" if request.warm else choose_method(lp, tol)
-    default = DEFAULT_STEPS if method == "pdhg" else INTERIOR_STEPS
-    max_steps = jnp.asarray(default if request.max_steps is None else request.max_steps, jnp.int32)
-    numbers = request.start, jnp.asarray(request.tol, lp.dtype), max_steps
-    options = method, request.history, request.progress, maximize
-    return _solve_and_differentiate(lp, request.quadratic, *numbers, options)
-
-
-@functools.partial(jax.jit, static_argnames="options")
-def _solve_and_differentiate(
-    lp: LinearProgram,
-    quadratic: Array | None,
-    start: Pair,
-    tol: Array,
-    max_steps: Array,
-    options: tuple[str, bool, bool, bool],
-) -> LPResult:
-    *options, maximize = options  # type: ignore[assignment]
-    solve = sequential_on_cpu(functools.partial(_solve_one, *options))
-    answer, errors = solve(*jax.lax.stop_gradient((lp, quadratic, start, tol, max_steps)))
-    x, y, value = attach_derivatives(lp, quadratic, answer.x, answer.y, errors.value, answer.status)
-    answer, errors = undefined_derivative((answer, errors), (lp, quadratic))
-    reduced_costs = lp.c - lp.A.rmatvec(y) + (0 if quadratic is None else quadratic * x)
-    errors = errors._replace(value=value, reduced_costs=reduced_costs)
-    return _result(answer._replace(x=x, y=y), errors, tol, maximize, jnp)
-
-
-def _solve_one(
-    method: str,
-    history: bool,
-    progress: bool,
-    lp: LinearProgram,
-    quadratic: Array | None,
-    start: Pair,
-    tol: Array,
-    max_steps: Array,
-) -> tuple[Answer, Errors]:
-    entries = lp.A if isinstance(lp.A, MatrixOperator) else None
-    lower = jnp.concatenate([lp.lower, lp.row_lower])
-    upper = jnp.concatenate([lp.upper, lp.row_upper])
-    valid = tree.all_finite((lp.c, lp.offset, entries, quadratic, start)) & (tol >= 0)
-    valid &= jnp.all((lower < jnp.inf) & (upper > -jnp.inf))
-    valid &= quadratic is None or jnp.all(quadratic >= 0)
-    crossed = jnp.any(lower > upper)
-
-    options = {"tol": tol, "history": history, "progress": progress}
-    max_steps = jnp.where(valid & ~crossed, max_steps, 0)
-    if method == "pdhg":
-        answer = pdhg(lp, start, max_steps=max_steps, **options)
-    else:
-        answer = interior_point(lp, max_steps=max_steps, quadratic=quadratic, **options)
-    status = jnp.where(crossed, np.int32(Status.INFEASIBLE), answer.status)
-    answer = answer._replace(status=jnp.where(valid, status, np.int32(Status.NONFINITE)))
-    return answer, Verifier(lp, quadratic).errors(answer.x, answer.y)
-
-
-def _result(answer: Answer, errors: Errors, tol: Scalar, maximize: bool, xp: Any) -> LPResult:
-    def in_sense(array: Any) -> Any:
-        return 0 - array if maximize else array
-
-    status, history = answer.status, answer.history
-    unsettled = (status == Status.MAX_STEPS.value) | (status == Status.STALLED.value)
-    has_gap = (status == Status.CONVERGED.value) | (unsettled & (errors.dual <= tol))
-    number = functools.partial(xp.asarray, dtype=answer.x.dtype)
-    return LPResult(
-        x=answer.x,
-        value=number(in_sense(errors.value)),
-        status=status,
-        steps=answer.steps,
-        gap=number(xp.where(has_gap, errors.gap, np.inf)),
-        dual=in_sense(answer.y),
-        history=history and history | {"value": in_sense(history["value"])},
-        reduced_costs=number(in_sense(errors.reduced_costs)),
-        primal_residual=number(errors.primal_residual),
-        dual_residual=number(errors.dual_residual),
-        primal_ray=answer.primal_ray,
-        dual_ray=answer.dual_ray,
-    )
