@@ -11,6 +11,10 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # The suite's time is nearly all compilation, and its problems are small.
 jax.config.update("jax_disable_most_optimizations", True)
+_QUICK_COMPILATION = " --xla_cpu_parallel_codegen_split_count=1"
+if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it does not know.
+    _QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _QUICK_COMPILATION
 
 settings.register_profile(
     "seeded",

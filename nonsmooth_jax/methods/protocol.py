@@ -9,6 +9,7 @@ import optax
 from jax.tree_util import Partial
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.checks import is_concrete
 from nonsmooth_jax.core.struct import Struct
 from nonsmooth_jax.core.types import Array, PyTree
 
@@ -111,11 +112,21 @@ class Method(Struct):
 
     def as_transformation(self) -> optax.GradientTransformationExtraArgs:
         """The optax form. It is a pytree, so new numbers cause no retracing."""
-        return optax.GradientTransformationExtraArgs(Partial(_init, self), Partial(_update, self))
+        # Flax NNX refuses an optimizer that holds arrays, but lets plain numbers through.
+        plain = jax.tree.map(_as_number, self)
+        return optax.GradientTransformationExtraArgs(Partial(_init, plain), Partial(_update, plain))
+
+
+def _as_number(leaf: Any) -> Any:
+    return leaf.item() if getattr(leaf, "shape", None) == () and is_concrete(leaf) else leaf
+
+
+def _as_arrays(pytree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.asarray, pytree)
 
 
 def _init(method: Method, params: PyTree) -> Any:
-    return method.init(jax.tree.map(jnp.asarray, params))
+    return _as_arrays(method).init(_as_arrays(params))
 
 
 def _update(
@@ -136,7 +147,7 @@ def _update(
     missing = [name for name in ("params", *method.needs()) if given[name] is None]
     if missing:
         raise ValueError(f"{method.name} needs {' and '.join(missing)} in each call of update")
-    params = jax.tree.map(jnp.asarray, params)
+    method, params = _as_arrays((method, params))
     # Under `optax.masked` the method sees some leaves only, and can prove nothing of the whole.
     partial_view = grad is not None and jax.tree.structure(grad) != jax.tree.structure(updates)
     query = Query(
