@@ -27,8 +27,3 @@ def together(*, sums: Sequence[Any] = (), peaks: Sequence[Any] = ()) -> list[Any
 
     zeros = [np.zeros((), dtype)] * len(arrays)
     return jax.lax.reduce(arrays, zeros, combine, tuple(range(arrays[0].ndim)))
-
-
-def total(array: Any) -> Any:
-    """The sum, in one kernel."""
-    return array.sum()

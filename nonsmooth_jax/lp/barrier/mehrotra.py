@@ -16,11 +16,11 @@ from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.lp.barrier.normal_equations import factorize, keeps_rows
 from nonsmooth_jax.lp.barrier.problem import INWARD, Problem, root_mean_square, typical_size
-from nonsmooth_jax.lp.reductions import together, total
+from nonsmooth_jax.lp.reductions import together
 
 # Starting too far out costs a step or two, and starting too close in can jam the method.
-_START_MARGIN = 10
-_TO_BOUNDARY = 0.995
+_START_MARGIN = 5
+_TO_BOUNDARY = 0.99
 # The share of the duality gap that the error of a linear solve may account for.
 _SOLVE_ERROR = 1e-3
 
@@ -54,14 +54,19 @@ class State(NamedTuple):
     shift: Array
 
 
-def start(problem: Problem) -> State:
-    """A well-centred point, on the scale of the costs and of the violations at the origin."""
+def start(problem: Problem, *, far: Array | bool = False) -> State:
+    """A well-centred point, on the scale of the costs and of the violations at the origin.
+
+    A `far` start takes more steps, but reaches solutions that are much larger than the data.
+    """
+    eps = float(jnp.finfo(problem.c.dtype).eps)
+    excess = jnp.where(far, eps**-0.25, _START_MARGIN).astype(problem.c.dtype)
     columns, units = problem.c.size, problem.units
     lower, upper = problem.bounds[:, :columns]
     levels = problem.levels(jnp.clip(0, lower, upper))
     violations = jnp.abs(levels - jnp.clip(levels, *problem.bounds)) / units
     primal_size = typical_size(jnp.maximum(problem.room(levels) / units, violations))
-    reach = _START_MARGIN * jnp.maximum(root_mean_square(violations), primal_size)
+    reach = excess * jnp.maximum(root_mean_square(violations), primal_size)
     margin = jnp.minimum(reach * units[:columns], (upper - lower) / 2)
     x = jnp.clip(0, lower + margin, upper - margin)
 
@@ -70,22 +75,22 @@ def start(problem: Problem) -> State:
         curvature = (
             problem.quadratic if problem.quadratic.ndim == 1 else problem.quadratic.diagonal()
         )
-        costs += curvature * jnp.maximum(jnp.abs(x), margin) / _START_MARGIN
+        costs += curvature * jnp.maximum(jnp.abs(x), margin) / excess
     costs *= units[:columns]
     dual_size = typical_size(costs)
-    price = _START_MARGIN * jnp.maximum(root_mean_square(costs), dual_size)
+    price = excess * jnp.maximum(root_mean_square(costs), dual_size)
     s = jnp.where(problem.barred, jnp.maximum(problem.room(problem.levels(x)), reach * units), 1)
     z = jnp.where(problem.barred, price * (reach / s), 0)
-    shift = jnp.asarray(4 * jnp.finfo(x.dtype).eps)
+    shift = jnp.asarray(4 * eps, x.dtype)
     point = Point(x, (z[0] - z[1])[columns:], s, z)
-    return State(point, total(s * z), primal_size, dual_size, jnp.ones(2, x.dtype), shift)
+    return State(point, jnp.sum(s * z), primal_size, dual_size, jnp.ones(2, x.dtype), shift)
 
 
 def step(problem: Problem, state: State, *, by_loops: bool = False) -> State:
     """One factorisation and two solves. If they fail, the point stays and the shift grows."""
     x, y, s, z = point = state.point
     columns, barred, pinned = x.size, problem.barred, problem.pinned
-    levels = problem.levels(x)
+    eps, levels = float(jnp.finfo(x.dtype).eps), problem.levels(x)
     slack_residual = jnp.where(barred, problem.room(levels) - s, 0)
     equation_residual = (problem.bounds[0] - levels)[columns:]
     dual_residual = problem.gradient(x) - problem.A.rmatvec(y) - (z[0] - z[1])[:columns]
@@ -96,7 +101,7 @@ def step(problem: Problem, state: State, *, by_loops: bool = False) -> State:
     x_size = jnp.maximum(jnp.abs(x), state.primal_size * problem.units[:columns])
     y_size = jnp.maximum(jnp.abs(y), state.dual_size / problem.units[columns:])
     H, E = _diagonals(problem, point, mean / x_size / x_size, mean / y_size / y_size)
-    allowed = _SOLVE_ERROR * jnp.where(count > 0, gap, mean * jnp.finfo(x.dtype).eps)
+    allowed = _SOLVE_ERROR * jnp.where(count > 0, gap, mean * eps)
     dense = problem.quadratic is not None and problem.quadratic.ndim == 2
     solve = factorize(
         problem.A,
@@ -126,8 +131,9 @@ def step(problem: Problem, state: State, *, by_loops: bool = False) -> State:
         direction = newton(*carry[0])
         limits = _step_limits(problem, point, direction)
         primal, dual = (jnp.minimum(limit, 1) for limit in limits)
-        reached = total((s + primal * direction.s) * (z + dual * direction.z))
-        centring = jnp.where(gap > 0, jnp.clip(reached / gap, 0, 1) ** 3, 0)
+        reached = jnp.sum((s + primal * direction.s) * (z + dual * direction.z))
+        # Aiming far below the present gap asks more of the next factor than its precision holds.
+        centring = jnp.where(gap > 0, jnp.clip((reached / gap) ** 3, eps**0.25, 1), 0)
         change = jnp.where(barred, centring * mean - products - direction.s * direction.z, 0)
         return ((change, 1 - centring), direction, limits, carry[0][1]), None
 
@@ -136,7 +142,9 @@ def step(problem: Problem, state: State, *, by_loops: bool = False) -> State:
     predictor = ((-products, one), point, (one, one), one)
     (_, direction, limits, share), _ = jax.lax.scan(predict_or_correct, predictor, length=2)
 
-    primal, dual = (jnp.minimum(_TO_BOUNDARY * limit, 1) for limit in limits)
+    # The better the predictor did, the closer to the boundary it is safe to go.
+    fraction = jnp.maximum(share, _TO_BOUNDARY)
+    primal, dual = (jnp.minimum(fraction * limit, 1) for limit in limits)
     new_z = z + dual * direction.z
     new_y = jnp.where(pinned[columns:], y + dual * direction.y, (new_z[0] - new_z[1])[columns:])
     moved = Point(x + primal * direction.x, new_y, s + primal * direction.s, new_z)
@@ -160,7 +168,7 @@ def _diagonals(problem: Problem, point: Point, x_like: Array, y_like: Array) -> 
     """
     columns = point.x.size
     eps = float(jnp.finfo(point.x.dtype).eps)
-    inverted, kept = eps**0.25, eps**0.75
+    inverted, kept = eps**0.3, eps**0.75
     by_rows = keeps_rows(problem.A.shape, problem.quadratic)
     x_share, y_share = (inverted, kept) if by_rows else (kept, inverted)
     ratios = point.z / point.s

@@ -9,19 +9,31 @@ images, so one routine serves both, with `K` for `A` or its transpose.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
 from nonsmooth_jax.lp.barrier.cholesky import cholesky_solver
 from nonsmooth_jax.lp.barrier.gram import Pairs
-from nonsmooth_jax.lp.reductions import total
 
-_MOST_PASSES = 5
+_MOST_PASSES = 10
+
+
+class _Pass(NamedTuple):
+    """The state of conjugate gradients. The answer is the eliminated and the kept unknown."""
+
+    answer: tuple[Array, Array]
+    residual: Array
+    search: Array
+    energy: Array
+    best: tuple[Array, Array]
+    error: Array
+    count: Array
 
 
 def keeps_rows(shape: tuple[int, int], quadratic: Any = None) -> bool:
@@ -74,26 +86,29 @@ def factorize(
         def residual_of(eliminated: Array, kept: Array) -> Array:
             return jnp.where(moves, second - multiply(eliminated) - kept_term(kept), 0)
 
-        def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            eliminated, kept, residual, search, last_energy, passes = carry
-            correction = precondition(residual)
-            energy = total(residual * correction)
-            search = correction + jnp.where(last_energy > 0, energy / last_energy, 0) * search
+        def refine(last: _Pass) -> _Pass:
+            correction = precondition(last.residual)
+            energy = jnp.sum(last.residual * correction)
+            search = correction + jnp.where(last.energy > 0, energy / last.energy, 0) * last.search
             image = adjoint(search)
-            curvature = total(image * (weights * image)) + total(search * kept_term(search))
-            length = jnp.where(curvature == 0, 0, energy / curvature)
+            curvature = jnp.sum(image * (weights * image)) + jnp.sum(search * kept_term(search))
+            length = jnp.where(curvature == 0, 0, jnp.sum(last.residual * search) / curvature)
             # Adding to the eliminated part, not deriving it anew, corrects its rounding too.
-            eliminated, kept = eliminated + length * (weights * image), kept + length * search
-            return eliminated, kept, residual_of(eliminated, kept), search, energy, passes + 1
+            answer = last.answer[0] + length * (weights * image), last.answer[1] + length * search
+            residual = residual_of(*answer)
+            error = jnp.sum(jnp.abs(residual) * error_weight)
+            # With dependent rows, a pass that chases rounding goes far along the null space.
+            improves = (last.count == 0) | (error < last.error)
+            best, error = tree.where(improves, (answer, error), (last.best, last.error))
+            return _Pass(answer, residual, search, energy, best, error, last.count + 1)
 
-        def inexact(carry: tuple[Array, ...]) -> Array:
-            residual, passes = carry[2], carry[-1]
-            too_large = total(jnp.abs(residual) * error_weight) > 1
-            return (passes == 0) | (too_large & (passes < _MOST_PASSES))
+        def inexact(last: _Pass) -> Array:
+            return (last.error > 1) & (last.count < _MOST_PASSES)
 
-        eliminated, zero = weights * first, jnp.zeros_like(second)
-        start = (eliminated, zero, residual_of(eliminated, zero), zero, zero.sum(), jnp.int32(0))
-        eliminated, kept, *_ = jax.lax.while_loop(inexact, refine, start)
+        zero, nothing = jnp.zeros_like(second), jnp.zeros((), second.dtype)
+        guess = weights * first, zero
+        start = _Pass(guess, residual_of(*guess), zero, nothing, guess, nothing + 2, jnp.int32(0))
+        eliminated, kept = jax.lax.while_loop(inexact, refine, start).best
         return (eliminated, kept) if by_rows else (-kept, eliminated)
 
     return solve

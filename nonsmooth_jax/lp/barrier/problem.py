@@ -14,7 +14,7 @@ from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
 from nonsmooth_jax.lp.barrier.gram import Pairs
-from nonsmooth_jax.lp.reductions import together, total
+from nonsmooth_jax.lp.reductions import together
 
 # The direction in which each of the two bounds, lower and upper, leaves room.
 INWARD = np.array([[1], [-1]], np.int8)
@@ -105,7 +105,7 @@ def typical_size(sizes: Array) -> Array:
 def root_mean_square(sizes: Array) -> Array:
     """That of the nonzero entries, or 0 if there are none."""
     count, peak = together(sums=[(sizes != 0).astype(sizes.dtype)], peaks=[jnp.abs(sizes)])
-    return peak * jnp.sqrt(total((sizes / _or_one(peak)) ** 2) / _or_one(count))
+    return peak * jnp.sqrt(jnp.sum((sizes / _or_one(peak)) ** 2) / _or_one(count))
 
 
 def _or_one(values: Array) -> Array:

@@ -2,7 +2,8 @@
 
 On a model with no optimum the iterates usually run off along a ray, which is then the proof. When
 they jam instead, two easier models settle the matter. With zero costs, every dual iterate is close
-to a Farkas vector, if one exists. With zero bounds, every primal iterate is close to a ray.
+to a Farkas vector, if one exists. With zero bounds, every primal iterate is close to a ray. If
+neither exists there is an optimum after all, and it is sought again from further out.
 """
 
 import functools
@@ -24,7 +25,7 @@ from nonsmooth_jax.lp.reductions import together
 from nonsmooth_jax.lp.barrier.problem import Problem, equilibrating_units
 from nonsmooth_jax.lp.verification import Verifier
 
-OPTIMUM, ZERO_COSTS, ZERO_BOUNDS = range(3)
+OPTIMUM, ZERO_COSTS, ZERO_BOUNDS, OPTIMUM_AGAIN = range(4)
 RECORDED = ("value", "primal_residual", "dual_residual", "gap")
 
 # A phase ends after this many steps in which nothing fell to `_PROGRESS` of its lowest.
@@ -41,7 +42,7 @@ class Search(NamedTuple):
 
     Attributes:
         method: The iterate.
-        phase: Which of the three models it belongs to.
+        phase: Which of the models it belongs to.
         fresh: The phase has yet to begin.
         lowest: The phase's lowest complementarity, two residuals and measured error.
         idle: Steps since one of those fell.
@@ -98,7 +99,7 @@ def advance(
     def run_phase(run: loops.Loop) -> loops.Loop:
         search, phase = run.state, run.state.phase
         problem = _in_phase(whole, phase)
-        first = mehrotra.start(problem), jnp.full_like(search.lowest, jnp.inf)
+        first = mehrotra.start(problem, far=(phase != OPTIMUM) & ~search.has_ray), jnp.full_like(search.lowest, jnp.inf)
         method, lowest = tree.where(search.fresh, first, (search.method, search.lowest))
         run = loops.run(
             functools.partial(_step, verifier, problem, tol, watched, tiny),
@@ -128,6 +129,7 @@ def _conclude(run: loops.Loop) -> loops.Loop:
     # A run that came this close has met the limit of the precision, not a contradiction.
     jammed = (status == Status.STALLED) & (run.merit > jnp.finfo(run.merit.dtype).eps ** 0.5)
     unsettled = (phase == OPTIMUM) & (jammed | (status == Status.UNBOUNDED))
+    unsettled |= (phase == ZERO_BOUNDS) & (status == Status.STALLED)
     status = loops.first_status(
         (feasible & search.has_ray, Status.UNBOUNDED),
         (~(feasible | unsettled), status),
@@ -153,6 +155,7 @@ def _step(
     verifier: Verifier, problem: Problem, tol: Array, watched: bool, tiny: bool, run: loops.Loop
 ) -> tuple[Search, loops.Observation]:
     search, phase = run.state, run.state.phase
+    optimizing = (phase == OPTIMUM) | (phase == OPTIMUM_AGAIN)
     method = mehrotra.step(problem, search.method, by_loops=tiny)
     x, y = verifier.clip(method.point.x, method.point.y)
     eps, units = float(jnp.finfo(x.dtype).eps), problem.units
@@ -177,10 +180,10 @@ def _step(
         worst, infeasibility, record = jax.lax.cond(
             near | (phase == ZERO_COSTS), measure, lambda: (unmeasured, unmeasured, {})
         )
-    optimal = (phase == OPTIMUM) & near & (worst <= tol)
+    optimal = optimizing & near & (worst <= tol)
     feasible = (phase == ZERO_COSTS) & (infeasibility <= tol)
 
-    error = jnp.where(phase == OPTIMUM, worst, jnp.where(phase == ZERO_COSTS, infeasibility, 1))
+    error = jnp.where(optimizing, worst, jnp.where(phase == ZERO_COSTS, infeasibility, 1))
     levels = jnp.hstack([complementarity, jnp.maximum(method.remaining, eps), error])
     fell = jnp.where(np.arange(4) == 3, near, ~near) & (levels < _PROGRESS * search.lowest)
     idle = jnp.where(fell.any(), 0, search.idle + 1)
@@ -191,13 +194,13 @@ def _step(
 
     y_size = jnp.max(jnp.abs(y) * units[x.size :], initial=0)
     runaway = jnp.maximum(x_size / method.primal_size, y_size / method.dual_size) > _RUNAWAY
-    suspect = (runaway | near | jammed | (phase != OPTIMUM)) & ~optimal
+    suspect = (runaway | near | jammed | ~optimizing) & ~optimal
     direction, descends, farkas, refutes = jax.lax.cond(
         suspect, try_rays, lambda: (x, jnp.array(False), y, jnp.array(False))
     )
     seen = loops.Observation(
         candidate=(x, y),
-        merit=jnp.where(phase == OPTIMUM, worst, jnp.inf),
+        merit=jnp.where(optimizing, worst, jnp.inf),
         status=loops.first_status(
             (refutes, Status.INFEASIBLE),
             (optimal | feasible, Status.CONVERGED),
