@@ -135,7 +135,7 @@ def denoising(options):
         ),
     }
     print(f"\nFirst call: {common.timed(lambda: solvers['primal_dual'](1))[0]:.2f} s")
-    least = objective(np.asarray(solvers["primal_dual"](600)))
+    least = objective(np.asarray(solvers["primal_dual"](300)))
     common.print_header("solver", "steps", "s", "objective above the least found")
     for name, solve in solvers.items():
         steps, seconds = fewest_steps(solve, lambda x: objective(x) <= least * (1 + 2e-3), 23)

@@ -53,9 +53,10 @@ def max_abs(x: PyTree) -> Array:
 def norm(x: PyTree) -> Array:
     """The Euclidean norm, free of overflow and underflow, with derivative zero at zero."""
     peak = jax.lax.stop_gradient(max_abs(x))
-    unit = jnp.where((peak > 0) & jnp.isfinite(peak), peak, 1)
-    scaled = jax.tree.map(lambda leaf: leaf / unit, x)
-    square = vdot(scaled, scaled)
+    # XLA divides by multiplying with the reciprocal, which must not underflow.
+    unit = jnp.where(peak > 0, jnp.minimum(peak, 1 / jnp.finfo(peak.dtype).tiny), 1)
+    squares = (jnp.sum(jnp.square(leaf / unit)) for leaf in jax.tree.leaves(x))
+    square = functools.reduce(operator.add, squares)
     return jnp.where(square == 0, 0, unit * jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 

@@ -54,7 +54,7 @@ class Along(NamedTuple):
 
     def atom(self, v: Array) -> Array:
         """`norm`, in the form whose subdifferential the calculus can read."""
-        return atoms.l2_norm(v, self.axes)
+        return self.norm(v) if self._slices(v) else atoms.l2_norm(v, self.axes)
 
 
 class Labelled(NamedTuple):
