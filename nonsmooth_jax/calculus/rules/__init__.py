@@ -1,0 +1,1 @@
+"""One-sided expansions of each kind of operation along a ray."""

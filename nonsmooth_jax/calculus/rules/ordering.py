@@ -1,0 +1,126 @@
+"""Maxima and sorting: ties in value are ordered by tangent, then by the higher terms."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.calculus import jets
+from nonsmooth_jax.calculus.jets import Jet, known_part, unknown_where
+from nonsmooth_jax.calculus.rules.ray import Ray, rounding_between
+from nonsmooth_jax.calculus.tracing.program import Node
+from nonsmooth_jax.core.types import Array
+
+
+def reduce_extreme(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
+    """`reduce_max`, `reduce_min`, `argmax` and `argmin`."""
+    axes, upwards = node.params["axes"], 1 if node.name.endswith("max") else -1
+    (value,) = node.bind(inputs[0].value)
+    if not jnp.size(inputs[0].value):
+        return [Jet(value)]
+    jet = jets.linear(lambda part: upwards * _axes_last(part, axes), inputs[0])
+    top = jnp.argmax(jet.value, -1, keepdims=True)
+    leader = jets.linear(lambda part: jnp.take_along_axis(part, top, -1), jet)
+    if ray.tol is None and not node.before.spectral_size:
+        gap, tied = jax.lax.stop_gradient(jet), jet.value == leader.value
+    else:
+        rounding = rounding_between(node, jet.value, leader.value)
+        gap = ray.snap(jets.difference(jet, leader), rounding)
+        tied = gap.value == 0
+    winners, several = tied, jnp.sum(tied, -1) > 1
+    undecided = []
+    for key in (ray.signed(gap.slope), *(gap.terms or ())):
+        undecided.append(jnp.any(winners & jnp.isnan(key), -1) & (jnp.sum(winners, -1) > 1))
+        key = jnp.where(winners, known_part(key), -jnp.inf)
+        winners &= key == jnp.max(key, -1, keepdims=True)
+    index = jnp.argmax(winners, -1)
+    if node.name.startswith("arg"):
+        ray.cannot_soften(several)
+        ray.report(undecided[0])
+        return [Jet(index.astype(value.dtype))]
+    chosen = jnp.arange(tied.shape[-1]) == index[..., None]
+    result = jets.linear(lambda part: jnp.sum(jnp.where(chosen, part, 0), -1), jet)
+    tangent = result.slope
+    if ray.softens:
+        tangent = _rounded_maximum(jet.slope, tied) + ray.watch(several, tangent.dtype)
+    tangent, *terms = (
+        unknown_where(unknown, upwards * part)
+        for unknown, part in zip(undecided, (tangent, *(result.terms or ())), strict=True)
+    )
+    return [Jet(value, tangent, tuple(terms) or None)]
+
+
+def sort(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
+    """`sort` on one key, which carries the other operands along."""
+    axis = node.params["dimension"]
+    order = _one_sided_order(node, inputs[0], axis, ray)
+    outputs = [jets.linear(_taker(order, axis), jet) for jet in inputs]
+    return [outputs[0]._replace(value=node.bind(*(jet.value for jet in inputs))[0]), *outputs[1:]]
+
+
+def top_k(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
+    """The largest entries and their indices."""
+    axis = node.params.get("axis", -1)
+    values, indices = node.bind(inputs[0].value)
+    order = _one_sided_order(node, jets.linear(jnp.negative, inputs[0]), axis, ray)
+    order = jax.lax.slice_in_dim(order, 0, node.params["k"], axis=axis)
+    largest = jets.linear(_taker(order, axis), inputs[0])
+    return [largest._replace(value=values), Jet(order.astype(indices.dtype))]
+
+
+def clusters(ordered: Jet, rounding: Any, ray: Ray) -> Array:
+    """Number the runs of tied entries along the last axis, which is sorted."""
+    later, earlier = (jets.linear(lambda a, s=s: a[..., s], ordered) for s in _NEIGHBOURS)
+    gap = jets.difference(later, earlier)
+    radius, distance = ray.radius(gap, rounding), jnp.abs(gap.value)
+    apart = distance != 0
+    if radius is not None:
+        # A chain of near ties could span any distance, so it is cut every two radii.
+        apart &= ~(distance <= radius)
+        walked = jnp.cumsum(jnp.where(apart | (distance == 0), 0, distance / radius), -1)
+        start = jax.lax.cummax(jnp.where(apart, walked, 0), walked.ndim - 1)
+        apart |= jnp.diff(jnp.floor((walked - start) / 2), prepend=0) > 0
+    first = jnp.zeros((*apart.shape[:-1], 1), bool)
+    return jnp.cumsum(jnp.concatenate([first, apart], -1), -1, dtype=jnp.int32)
+
+
+_NEIGHBOURS = (slice(1, None), slice(None, -1))
+
+
+def _one_sided_order(node: Node, jet: Jet, axis: int, ray: Ray) -> Array:
+    """The indices that sort the array just along the ray."""
+    jet = jets.linear(lambda part: jnp.moveaxis(part, axis, -1), jax.lax.stop_gradient(jet))
+    rank = jet.value
+    order = jax.lax.broadcasted_iota(jnp.int32, rank.shape, rank.ndim - 1)
+    if rank.shape[-1] > 1:
+        if ray.tol is not None or ray.softens or node.before.spectral_size:
+            order = jnp.argsort(rank, -1)
+            jet = jets.linear(_taker(order, -1), jet)
+            rounding = rounding_between(node, *(jet.value[..., s] for s in _NEIGHBOURS))
+            rank = clusters(jet, rounding, ray)
+            ray.cannot_soften(rank[..., -1] < rank.shape[-1] - 1)
+        keys = (rank, ray.signed(jet.slope), *map(known_part, jet.terms or ()))
+        order = jax.lax.sort((*keys, order), num_keys=len(keys))[-1]
+        if ray.orders:
+            ray.report(jnp.isnan(jet.slope) & jnp.isfinite(jet.value))
+    return jnp.moveaxis(order, -1, axis)
+
+
+def _taker(order: Array, axis: int) -> Any:
+    return functools.partial(jnp.take_along_axis, indices=order, axis=axis)
+
+
+def _axes_last(array: Array, axes: tuple[int, ...]) -> Array:
+    kept = [axis for axis in range(array.ndim) if axis not in axes]
+    return jnp.transpose(array, (*kept, *axes)).reshape(*(array.shape[axis] for axis in kept), -1)
+
+
+def _rounded_maximum(tangent: Array, tied: Array) -> Array:
+    """The Moreau envelope of the maximum, whose gradient is a projection on the simplex."""
+    fixed = jnp.where(tied, jax.lax.stop_gradient(tangent), -jnp.inf)
+    fixed -= jnp.max(fixed, -1, keepdims=True)
+    counts = jnp.arange(1, tied.shape[-1] + 1, dtype=tangent.dtype)
+    levels = (jnp.cumsum(jnp.sort(fixed, -1, descending=True), -1) - 1) / counts
+    weights = jnp.maximum(fixed - jnp.max(levels, -1, keepdims=True), 0)
+    return jnp.sum(weights * (jnp.where(tied, tangent, 0) - weights / 2), -1) + 0.5

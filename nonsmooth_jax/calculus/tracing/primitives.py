@@ -1,0 +1,150 @@
+"""Which of JAX's primitives are smooth and which have kinks. Any not listed is unknown."""
+
+import functools
+import itertools
+import math
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
+
+from nonsmooth_jax.atoms.rules import Role
+from nonsmooth_jax.calculus.tracing.program import Kind, is_inexact
+from nonsmooth_jax.core.types import Array
+
+_NAMES = {
+    Kind.CONSTANT: "is_finite",
+    Kind.LINEAR: """
+        add add_any sub neg broadcast_in_dim reshape squeeze transpose rev slice dynamic_slice
+        dynamic_update_slice gather scatter scatter-add scatter-sub concatenate split stack unstack
+        tile pad select_n reduce_sum cumsum reduce_window_sum convert_element_type reduce_precision
+        copy copy_p real imag conj complex fft name device_put sharding_constraint reshard
+        optimization_barrier stop_gradient pvary psum psum_invariant all_gather bcoo_todense""",
+    Kind.ELEMENTWISE: """
+        mul div pow integer_pow rsqrt exp exp2 expm1 log log2 log1p logistic sin cos tan asin acos
+        atan atan2 sinh cosh tanh asinh acosh atanh erf erfc erf_inv lgamma digamma polygamma zeta
+        igamma igammac bessel_i0e bessel_i1e one_minus_square fma fmuladd""",
+    Kind.SMOOTH: """
+        dot_general conv_general_dilated reduce_prod cumprod cumlogsumexp scatter-mul cholesky lu qr
+        triangular_solve tridiagonal_solve custom_linear_solve bcoo_dot_general bcsr_dot_general
+        coo_matvec coo_matmat csr_matvec csr_matmat""",
+    Kind.KINK: "abs max min reduce_max reduce_min sort top_k eigh svd",
+    Kind.JUMP: "lt le gt ge eq ne lt_to le_to eq_to sign floor ceil round argmax argmin",
+}
+_KINDS = {name: kind for kind, names in _NAMES.items() for name in names.split()}
+_PRODUCTS = ("mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general")
+_EXPONENTS = {"sqrt": 1 / 2, "cbrt": 1 / 3, "square": 2.0}
+_LARGEST_WINDOW = 128
+
+CALLS = ("jit", "pjit", "closed_call", "core_call")
+CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+CHECKPOINTS = ("remat2", "checkpoint")
+
+
+def classify(eqn: JaxprEqn, moving: Sequence[bool], exponent: float | None) -> Kind:
+    """The kind of an equation, given which of its inputs have tangents."""
+    name, params = eqn.primitive.name, eqn.params
+    kind = _KINDS.get(name, Kind.UNKNOWN)
+    is_real = not any(jnp.issubdtype(v.aval.dtype, jnp.complexfloating) for v in _inexact(eqn))
+    if exponent is not None and exponent > 0 and exponent != 1 and is_real:
+        return Kind.POWER if exponent > 1 else Kind.ROOT
+    if (name in _PRODUCTS and sum(moving) == 1) or (name == "div" and not moving[1]):
+        return Kind.WEIGHTED
+    if name == "square":
+        return Kind.ELEMENTWISE
+    if name == "convert_element_type" and not is_inexact(eqn.outvars[0].aval):
+        kind = Kind.JUMP
+    if name == "ne" and eqn.invars[0] is eqn.invars[1]:  # A test for NaN.
+        return Kind.CONSTANT
+    if name == "sort" and not any(moving[: params["num_keys"]]):
+        return Kind.LINEAR
+    if name == "sort" and params["num_keys"] > 1:
+        return Kind.UNKNOWN
+    if name in ("eigh", "svd"):
+        whole = params["subset_by_index"] is None and params.get("sort_eigenvalues", True)
+        return kind if whole else Kind.UNKNOWN
+    if name == "custom_linear_solve" and any(moving[: params["const_lengths"].matvec]):
+        return kind if is_smooth(params["jaxprs"].matvec) else Kind.UNKNOWN
+    return Kind.UNKNOWN if kind in (Kind.KINK, Kind.JUMP) and not is_real else kind
+
+
+def _inexact(eqn: JaxprEqn) -> list[Any]:
+    return [variable for variable in eqn.invars if is_inexact(variable.aval)]
+
+
+def is_smooth(jaxpr: Any) -> bool:
+    """Whether a jaxpr is smooth in all of its floating inputs."""
+    smooth = (Kind.CONSTANT, Kind.LINEAR, Kind.ELEMENTWISE, Kind.SMOOTH)
+    return all(
+        is_smooth(eqn.params["jaxpr"])
+        if eqn.primitive.name in CALLS and "jaxpr" in eqn.params
+        else not _inexact(eqn) or _KINDS.get(eqn.primitive.name) in smooth
+        for eqn in jaxpr.eqns
+    )
+
+
+def fixed_exponent(eqn: JaxprEqn, second_input: float | None) -> float | None:
+    """The exponent, if the equation raises its first input to a fixed power."""
+    name = eqn.primitive.name
+    if name == "integer_pow":
+        return float(eqn.params["y"])
+    if name == "mul" and eqn.invars[0] is eqn.invars[1]:
+        return 2.0
+    return second_input if name == "pow" else _EXPONENTS.get(name)
+
+
+def custom_role(eqn: JaxprEqn) -> tuple[str, Role | None]:
+    """The name of a function that has a derivative rule, and its role if it is not the user's."""
+    body = eqn.params["call_jaxpr"]
+    source = getattr(body, "jaxpr", body).debug_info.func_src_info or "a custom rule"
+    name, _, path = source.partition(" at ")
+    for role in Role:
+        if name.startswith(role):
+            return "from_oracle" if role is Role.ORACLE else name.removeprefix(role), role
+    if not path.startswith(os.path.dirname(jax.__file__) + os.sep):
+        return name, None
+    if name in ("relu", "relu6"):
+        return name, Role.KINKED
+    return name, None if name in ("_custom_root", "_frexp") else Role.SMOOTH
+
+
+def decomposition(eqn: JaxprEqn) -> Callable[..., Array] | None:
+    """The same operation in terms of simpler ones, for those that have no rule of their own."""
+    name, params = eqn.primitive.name, eqn.params
+    extreme = jax.lax.max if name.endswith("max") else jax.lax.min
+    if name == "clamp":
+        return lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)
+    if name == "rem":
+        return lambda x, y: x - y * jnp.trunc(x / y)
+    if name == "abs" and jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.complexfloating):
+        return lambda z: jnp.sqrt(jnp.square(z.real) + jnp.square(z.imag))
+    if name in ("cummax", "cummin"):
+        return lambda x: jax.lax.associative_scan(extreme, x, params["reverse"], params["axis"])
+    if name in ("reduce_window_max", "reduce_window_min"):
+        small = math.prod(params["window_dimensions"]) <= _LARGEST_WINDOW
+        return functools.partial(_pool, eqn) if small else None
+    return None
+
+
+def _pool(eqn: JaxprEqn, x: Array) -> Array:
+    params, shape = eqn.params, eqn.outvars[0].aval.shape
+    reduce, neutral = (jnp.max, -jnp.inf) if "max" in eqn.primitive.name else (jnp.min, jnp.inf)
+    edges = zip(params["padding"], params["base_dilation"], strict=True)
+    x = jax.lax.pad(x, jnp.array(neutral, x.dtype), [(*pad, step - 1) for pad, step in edges])
+    sizes = zip(params["window_dimensions"], params["window_dilation"], strict=True)
+    strides, shifts = params["window_strides"], []
+    for corner in itertools.product(*(range(0, size * step, step) for size, step in sizes)):
+        ends = [c + (n - 1) * s + 1 for c, n, s in zip(corner, shape, strides, strict=True)]
+        shifts.append(jax.lax.slice(x, corner, ends, strides))
+    return reduce(jnp.stack(shifts), 0)
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()  # From JAX 0.11.
+    return len(constants), len(carried)
