@@ -167,7 +167,7 @@ class DenseOperator(MatrixOperator):
         return self.matrix
 
     def entries(self) -> tuple[Array, Array, Array]:
-        rows, columns = jnp.indices(self.shape, jnp.uint32).reshape(2, -1)
+        rows, columns = jnp.indices(self.shape, jnp.int32).reshape(2, -1)
         return rows, columns, self.matrix.ravel()
 
     def to_scipy(self) -> Any:

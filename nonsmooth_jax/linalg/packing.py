@@ -20,6 +20,10 @@ _HEAD_WIDTHS = np.arange(17)
 _TAIL_WIDTHS = np.array([1, 2, 3, 4, 6, 8, 12, 16])
 # The time to scatter one chunk's sum, in units of the time to gather one entry.
 _SCATTER_COST = 3
+# Each position in a chunk is more code to compile, so it must save this many entries.
+_WIDTH_COST = 100
+# Indexing then adds no operation of its own, each of which would be compiled and run.
+_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class Chunks(NamedTuple):
@@ -54,12 +58,12 @@ class PackedRows(NamedTuple):
         if not self.tail.values.size:
             return total
         spilled = functools.reduce(operator.add, self.tail.products(x))
-        return total.at[self.tail_rows].add(spilled, mode="promise_in_bounds")
+        return total.at[self.tail_rows].add(spilled, **_TRUSTED)
 
     def row_maxima(self) -> Array:
         """The largest magnitude in each row."""
         head, tail = (jnp.max(jnp.abs(c.values), axis=0, initial=0) for c in (self.head, self.tail))
-        return head.at[self.tail_rows].max(tail, mode="promise_in_bounds") if tail.size else head
+        return head.at[self.tail_rows].max(tail, **_TRUSTED) if tail.size else head
 
     def map_entries(self, function: Callable[[Array], Array]) -> "PackedRows":
         """Apply an elementwise function that sends zero to zero."""
@@ -75,7 +79,7 @@ class PackedRows(NamedTuple):
 
     def entries(self, xp: Any) -> tuple[Any, Any, Any]:
         """Rows, columns and values, padding included, as arrays of the module `xp`."""
-        head_rows = xp.arange(self.head.values.shape[1], dtype=np.uint32)
+        head_rows = xp.arange(self.head.values.shape[1], dtype=np.int32)
         rows = (
             xp.broadcast_to(head_rows, self.head.values.shape),
             xp.broadcast_to(xp.asarray(self.tail_rows), self.tail.values.shape),
@@ -92,7 +96,7 @@ class PackedRows(NamedTuple):
 def _gather(x: Array, indices: Array) -> Array:
     if not indices.size:
         return jnp.zeros(indices.shape, x.dtype)
-    return x.at[indices].get(mode="promise_in_bounds")
+    return x.at[indices].get(**_TRUSTED)
 
 
 def pack(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PackedRows:
@@ -115,21 +119,21 @@ def pack(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PackedR
         np.minimum(positions, np.maximum(end - 1, 0), out=positions)
         taken = values[positions]
         taken[padding] = 0
-        return Chunks(columns[positions].astype(np.uint32), taken)  # type: ignore[arg-type]
+        return Chunks(columns[positions].astype(np.int32), taken)  # type: ignore[arg-type]
 
     tail_starts = starts[tail_rows] + head_width + rank * tail_width
     return PackedRows(
         chunks(starts[:-1], starts[1:], head_width),
         chunks(tail_starts, starts[tail_rows + 1], tail_width),
-        tail_rows.astype(np.uint32),  # type: ignore[arg-type]
+        tail_rows.astype(np.int32),  # type: ignore[arg-type]
     )
 
 
 def unpacked(rows: Array, columns: Array, values: Array, row_count: int) -> PackedRows:
     """Entries in any order, each a chunk of its own. This needs no look at the indices."""
-    head = Chunks(jnp.zeros((0, row_count), np.uint32), jnp.zeros((0, row_count), values.dtype))
-    tail = Chunks(columns.astype(np.uint32)[None], values[None])
-    return PackedRows(head, tail, rows.astype(np.uint32))
+    head = Chunks(jnp.zeros((0, row_count), np.int32), jnp.zeros((0, row_count), values.dtype))
+    tail = Chunks(columns.astype(np.int32)[None], values[None])
+    return PackedRows(head, tail, rows.astype(np.int32))
 
 
 def _choose_widths(lengths: np.ndarray) -> tuple[int, int]:
@@ -138,5 +142,6 @@ def _choose_widths(lengths: np.ndarray) -> tuple[int, int]:
     spilled = np.maximum(distinct - _HEAD_WIDTHS[:, None, None], 0)
     tail_chunks = -(-spilled // _TAIL_WIDTHS[:, None]) @ frequency[distinct]
     cost = lengths.size * _HEAD_WIDTHS[:, None] + tail_chunks * (_TAIL_WIDTHS + _SCATTER_COST)
+    cost += _WIDTH_COST * (_HEAD_WIDTHS[:, None] + _TAIL_WIDTHS)
     head, tail = np.unravel_index(np.argmin(cost), cost.shape)
     return int(_HEAD_WIDTHS[head]), int(_TAIL_WIDTHS[tail])

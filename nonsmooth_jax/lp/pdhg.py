@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nonsmooth_jax.core.loop import RUNNING, Loop
+from nonsmooth_jax.core.loop import Loop
 from nonsmooth_jax.core.progress import ProgressBar
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, Scalar
 from nonsmooth_jax.lp.first_order import search
 from nonsmooth_jax.lp.first_order.halpern import Pair
 from nonsmooth_jax.lp.first_order.method import RestartedPDHG, iteration_work
-from nonsmooth_jax.lp.first_order.scaling import equilibrate
+from nonsmooth_jax.lp.first_order.scaling import bound_is_tight, equilibrate
 from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.result import Answer, Interrupted
 from nonsmooth_jax.lp.verification import Verifier
@@ -41,10 +41,26 @@ def pdhg(
     verifier = Verifier(lp)
     units, run = _begin(verifier, start, history)
     method = RestartedPDHG(verifier, units, tol, max_steps)
-    return _answer(search.advance(method, run, max_steps, progress), jnp)
+    bar = ProgressBar() if progress else None
+
+    def stretch(run: Loop) -> Loop:
+        stop = jnp.minimum(search.next_inspection(run.steps, jnp), max_steps)
+        run = search.advance(method, run, stop)
+        if bar is not None:
+            bar.show(run.steps, max_steps, {"error": run.merit})
+        inspect = functools.partial(search.inspect, verifier)
+        return jax.lax.cond(run.status == Status.MAX_STEPS, inspect, lambda same: same, run)
+
+    run = jax.lax.while_loop(
+        lambda run: (run.status == Status.MAX_STEPS) & (run.steps < max_steps), stretch, run
+    )
+    if bar is not None:
+        bar.show(run.steps, max_steps, {"error": run.merit}, last=True)
+    return _answer(run, jnp)
 
 
 def pdhg_in_parts(
+    lp: LinearProgram,
     verifier: Verifier,
     start: Pair,
     *,
@@ -55,10 +71,11 @@ def pdhg_in_parts(
     history: bool = False,
     progress: bool = False,
 ) -> Answer:
-    """Solve the verifier's program, coming back to Python several times a second.
+    """Solve a concrete minimisation, coming back to Python several times a second.
 
     Args:
-        verifier: It carries the program, which is concrete.
+        lp: The program.
+        verifier: Its verifier, on the host or not.
         start: The first point and multipliers.
         tol: What the verifier's errors must meet.
         max_steps: The most iterations to spend.
@@ -71,27 +88,34 @@ def pdhg_in_parts(
     Raises:
         Interrupted: On Ctrl-C, with the best `Answer` so far.
     """
-    lp = verifier.lp
-    units, run = _begin(verifier, start, history)
+    judge = jax.device_put(verifier.replace(lp=lp, host=False))
+    units, run = _begin(judge, start, history)
+    if verifier.host and bound_is_tight(verifier.lp.A, units):
+        state = run.state.optimizer
+        state = state._replace(scaling=state.scaling._replace(loose=None))
+        run = run._replace(state=run.state._replace(optimizer=state))
     stride = max(1, int(_WORK_BETWEEN_LOOKS / iteration_work(lp.A)))
     bar = ProgressBar() if progress else None
     wanted, tightenings = tol, 0
+    inspection, inspected_merit = search.next_inspection(0, np), math.inf
     try:
-        while time.monotonic() < deadline:
-            method = RestartedPDHG(verifier, units, lp.dtype.type(wanted), np.int32(max_steps))
-            stop = np.int32(min(int(run.steps) + stride, max_steps))
+        while _unfinished(run) and int(run.steps) < max_steps and time.monotonic() < deadline:
+            method = RestartedPDHG(judge, units, lp.dtype.type(wanted), np.int32(max_steps))
+            stop = np.int32(min(int(run.steps) + stride, inspection, max_steps))
             run = jax.block_until_ready(search.advance(method, run, stop))
+            steps, merit = int(run.steps), float(run.merit)
             if bar is not None:
-                bar.show(run.steps, max_steps, {"error": run.merit})
-            status = int(run.status)
-            if status == Status.CONVERGED and true_error and tightenings < _MOST_TIGHTENINGS:
+                bar.show(steps, max_steps, {"error": merit})
+            if _unfinished(run) and steps >= min(inspection, max_steps):
+                if merit > inspected_merit / 2 or steps == max_steps:
+                    run = _inspect(verifier, run)
+                inspection, inspected_merit = search.next_inspection(steps, np), merit
+            converged = int(run.status) == Status.CONVERGED
+            if converged and true_error and tightenings < _MOST_TIGHTENINGS:
                 error = true_error(_answer(run, np))
                 if error > tol:
-                    wanted = float(run.merit) * max(0.9 * tol / error, 0.01)
-                    tightenings, status = tightenings + 1, Status.MAX_STEPS
-                    run = run._replace(status=_like(run.status, status))
-            if status != Status.MAX_STEPS or int(run.steps) >= max_steps:
-                break
+                    wanted, tightenings = merit * max(0.9 * tol / error, 0.01), tightenings + 1
+                    run = run._replace(status=jax.device_put(np.int32(Status.MAX_STEPS)))
     except KeyboardInterrupt:
         raise Interrupted(_answer(run, np)) from None  # type: ignore[arg-type]
     finally:
@@ -106,9 +130,20 @@ def _begin(verifier: Verifier, start: Pair, history: bool) -> tuple[Pair, Loop]:
     return units, search.begin(RestartedPDHG(verifier, units), start, history)
 
 
-def _like(array: Array, value: int) -> Array:
-    """The same placement as `array`, since another would compile the loop again."""
-    return jax.device_put(np.int32(value), array.sharding if array.committed else None)
+def _unfinished(run: Loop) -> bool:
+    return int(run.status) == Status.MAX_STEPS
+
+
+def _inspect(verifier: Verifier, run: Loop) -> Loop:
+    if not verifier.host:
+        return _inspect_on_device(verifier, run)
+    with np.errstate(all="ignore"):
+        seen = search.inspect(verifier, jax.device_get(run))
+    changed = seen.status != Status.MAX_STEPS or seen.state.has_direction
+    return jax.device_put(seen) if changed else run
+
+
+_inspect_on_device = jax.jit(search.inspect)
 
 
 def _answer(run: Loop, xp: Any) -> Answer:
@@ -117,7 +152,7 @@ def _answer(run: Loop, xp: Any) -> Answer:
     return Answer(
         x=x,
         y=y,
-        status=xp.where(status == RUNNING, np.int32(Status.MAX_STEPS), status),
+        status=status,
         steps=steps,
         primal_ray=xp.where(status == Status.UNBOUNDED.value, rays.x, 0),
         dual_ray=xp.where(status == Status.INFEASIBLE.value, rays.y, 0),

@@ -154,7 +154,8 @@ class Campaign:
 
         left = self._steps_left()
         return pdhg_in_parts(
-            jax.device_put(verifier.replace(lp=program, host=False)),
+            program,
+            verifier,
             start,
             max_steps=attempt.most_steps or (DEFAULT_STEPS if left is None else left),
             true_error=true_error,

@@ -10,10 +10,11 @@ coordinate moved in the last epoch. A variable that rests on a bound thus stops 
 steps of its rows. This is PDLP's primal weight, taken coordinate by coordinate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array
@@ -32,7 +33,8 @@ _LARGEST_WEIGHT_CHANGE = 8.0
 _LARGEST_IMBALANCE = 1e4
 # Where signs cancel, the norm is below the bound of 1. Under this, measuring it pays.
 _LOOSE_BOUND = 0.6
-_LANCZOS_STEPS, _LANCZOS_MARGIN = 24, 1.03
+_LANCZOS_STEPS, _LANCZOS_MARGIN, _POWER_STEPS = 24, 1.03, 6
+_SAFETY = 0.998
 
 
 class Scaling(NamedTuple):
@@ -42,13 +44,13 @@ class Scaling(NamedTuple):
         emphasis: Each coordinate's size, relative to Ruiz's scaling.
         balanced: The steps at a primal weight of 1.
         primal_weight: The primal steps are divided by this, and the dual ones multiplied.
-        loose: Whether the scaled matrix's norm is worth measuring.
+        loose: Whether the scaled matrix's norm is worth measuring; `None` if known not to be.
     """
 
     emphasis: Pair
     balanced: Pair
     primal_weight: Array
-    loose: Array
+    loose: Array | None
 
     @property
     def steps(self) -> Pair:
@@ -74,6 +76,18 @@ def equilibrate(A: Operator) -> Pair:
 def unscaled(A: Operator) -> Scaling:
     """What the first call of `rescale` starts from."""
     return Scaling(_ones(A), _ones(A), jnp.ones((), A.dtype), jnp.array(True))
+
+
+def bound_is_tight(A: Any, units: Pair) -> bool:
+    """Whether a matrix on the host has a scaled norm near 1, so that no code need measure it."""
+    columns, rows = map(np.sqrt, _bounded_steps(A, Pair(*map(np.asarray, units))))
+    vector = np.random.default_rng(0).random(columns.size) - 0.3
+    for _ in range(_POWER_STEPS):
+        image = rows * (A @ (columns * vector))
+        vector = columns * ((rows * image) @ A)
+        if np.linalg.norm(vector) > _LOOSE_BOUND * np.linalg.norm(image):
+            return True
+    return False
 
 
 def rescale(
@@ -119,9 +133,15 @@ def _emphasise(emphasis: Array, moved: Array, units: Array) -> Array:
     return jnp.where(mean > 0, emphasis + _EMPHASIS_GAIN * (wanted - emphasis), emphasis)
 
 
-def _stable_steps(A: Operator, sizes: Pair, loose: Array) -> tuple[Pair, Array]:
+def _bounded_steps(A: Any, sizes: Pair) -> Pair:
     loads = transposed_term_sizes(A, sizes.y), term_sizes(A, sizes.x)
-    steps = Pair(*(size / (load + (load == 0)) for size, load in zip(sizes, loads, strict=True)))
+    return Pair(*(size / (load + (load == 0)) for size, load in zip(sizes, loads, strict=True)))
+
+
+def _stable_steps(A: Operator, sizes: Pair, loose: Array | None) -> tuple[Pair, Array | None]:
+    steps = _bounded_steps(A, sizes)
+    if loose is None:
+        return tree.scale(steps, _SAFETY), None
 
     def measure() -> Array:
         scaled = A.scale(jnp.sqrt(steps.y), jnp.sqrt(steps.x))
@@ -131,7 +151,7 @@ def _stable_steps(A: Operator, sizes: Pair, loose: Array) -> tuple[Pair, Array]:
     if not isinstance(A, MatrixOperator):  # The sums were estimates, so there is no bound.
         return tree.scale(steps, 1 / measure()), loose
     norm = jnp.minimum(jax.lax.cond(loose, measure, lambda: jnp.ones((), A.dtype)), 1)
-    return tree.scale(steps, 0.998 / norm), norm < _LOOSE_BOUND
+    return tree.scale(steps, _SAFETY / norm), norm < _LOOSE_BOUND
 
 
 def _movement_ratio(moved: Pair, steps: Pair) -> Array:

@@ -1,10 +1,11 @@
 """PDHG on the shared loop: the best point, rays, and when to stop."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from nonsmooth_jax.core import loop as loops
 from nonsmooth_jax.core import tree
@@ -13,9 +14,11 @@ from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.lp.first_order.halpern import Pair, difference
 from nonsmooth_jax.lp.first_order.method import PDHGState, RestartedPDHG
+from nonsmooth_jax.lp.verification import Verifier
 
-HISTORY_LENGTH = 1024
-_CHECKS_BETWEEN_RAYS = 3
+_RECORDED = ("value", "gap", "primal_residual", "dual_residual", "steps")
+_HISTORY_LENGTH = 1024
+_SHORTEST_STRETCH, _STRETCHES_IN_RUN = 120, 6
 # A run is stalled after this many checks with no better point, if it moves by rounding only.
 _PATIENCE, _ROUNDING = 20, 100
 
@@ -39,78 +42,82 @@ def begin(method: RestartedPDHG, start: Pair, history: bool) -> Loop:
     start = Pair(*method.verifier.clip(*start))
     state = method.init(start.x)._replace(dual=start.y)
     run = loops.start(Search(state, tree.zeros_like(start), jnp.array(False)), start, start.x.dtype)
-    if not history:
-        return run
-    empty = jnp.full(HISTORY_LENGTH, jnp.nan, start.x.dtype)
-    return run._replace(history=dict.fromkeys(_RECORDED, empty))
+    empty = jnp.full(_HISTORY_LENGTH, jnp.nan, start.x.dtype)
+    return run._replace(
+        status=jnp.int32(Status.MAX_STEPS),
+        history=dict.fromkeys(_RECORDED, empty) if history else None,
+    )
 
 
-_RECORDED = ("value", "gap", "primal_residual", "dual_residual", "steps")
-
-
-@functools.partial(jax.jit, static_argnames="progress", inline=True)
-def advance(method: RestartedPDHG, run: Loop, stop: Array, progress: bool = False) -> Loop:
+@functools.partial(jax.jit, inline=True)
+def advance(method: RestartedPDHG, run: Loop, stop: Array) -> Loop:
     """Go on until there is a status, or a point that took `stop` iterations has been measured."""
-    length = None if run.history is None else HISTORY_LENGTH
-    step = functools.partial(_step, method)
-    return loops.run(step, run, max_steps=stop, history_length=length, progress=progress)
+    length = None if run.history is None else _HISTORY_LENGTH
+    return loops.run(functools.partial(_step, method), run, max_steps=stop, history_length=length)
 
 
 def _step(method: RestartedPDHG, run: Loop) -> tuple[Search, Observation]:
-    (before, rays, has_direction), lp = run.state, method.verifier.lp
-    x, cost = before.report.target, jnp.where(has_direction, 0, lp.c)
+    before, rays, has_direction = run.state
+    x, cost = before.report.target, jnp.where(has_direction, 0, method.verifier.lp.c)
     _, state = method.as_transformation().update(cost, before, x)
-    point, measures = Pair(x, state.report.multipliers), state.report.extras
-
-    optimal = (measures["worst"] <= method.tol) & ~has_direction
-    unbounded = (state.report.infeasibility <= method.tol) & has_direction
-    found, proved = jax.lax.cond(
-        (run.calls % _CHECKS_BETWEEN_RAYS == _CHECKS_BETWEEN_RAYS - 1) & ~(optimal | unbounded),
-        lambda: _look_for_rays(method, state, run.calls // _CHECKS_BETWEEN_RAYS),
-        lambda: (rays, Pair(jnp.array(False), jnp.array(False))),
-    )
-    rays = Pair(jnp.where(proved.x, found.x, rays.x), jnp.where(proved.y, found.y, rays.y))
-    stalled = jax.lax.cond(
-        run.idle >= _PATIENCE, lambda: _moves_by_rounding(state, run.merit), lambda: False
-    )
-    # The iterates have run far along the ray, so look for a feasible point from the origin.
-    state = jax.lax.cond(
-        proved.x & ~has_direction, lambda: _start_again(method, state), lambda: state
-    )
-    status = loops.first_status(
-        (optimal, Status.CONVERGED),
-        (unbounded, Status.UNBOUNDED),
-        (proved.y, Status.INFEASIBLE),
-        (stalled, Status.STALLED),
-    )
-    record = measures | {"steps": before.num_iterations}
-    return Search(state, rays, has_direction | proved.x), Observation(
-        candidate=point,
-        merit=measures["worst"],
-        status=status,
+    record = state.report.extras | {"steps": before.num_iterations}
+    solved = jnp.where(has_direction, state.report.infeasibility, record["worst"]) <= method.tol
+    return Search(state, rays, has_direction), Observation(
+        candidate=Pair(x, state.report.multipliers),
+        merit=record["worst"],
+        status=loops.first_status(
+            (solved & has_direction, Status.UNBOUNDED), (solved, Status.CONVERGED)
+        ),
         record={name: record[name] for name in _RECORDED},
-        certified=optimal | unbounded,
+        certified=solved,
         cost=before.num_iterations - run.steps,
     )
 
 
-def _look_for_rays(method: RestartedPDHG, state: PDHGState, turn: Array) -> tuple[Pair, Pair]:
-    """Iterates that diverge do so along a ray. Try in turn two estimates of its direction."""
+def next_inspection(steps: Any, xp: Any) -> Any:
+    """How many iterations a run may reach before `inspect` looks at it again."""
+    return steps + xp.maximum(steps // _STRETCHES_IN_RUN, _SHORTEST_STRETCH)
+
+
+def inspect(verifier: Verifier, run: Loop) -> Loop:
+    """Look at an unfinished run for a ray, or for the end of all progress.
+
+    This is kept out of `advance` because with a verifier on the host it needs no compilation.
+    """
+    xp, (state, rays, has_direction) = verifier.xp, run.state
+    # Iterates that diverge do so along a ray, and this epoch's travel estimates its direction.
     travelled = difference(Pair(state.report.target, state.dual), state.anchor)
-    guess = tree.where(turn % 2 == 0, travelled, state.last_move)
-    primal, dual = method.verifier.primal_ray(guess.x), method.verifier.dual_ray(guess.y)
-    return Pair(primal[0], dual[0]), Pair(primal[1], dual[1])
+    direction, unbounded = verifier.primal_ray(travelled.x)
+    farkas, infeasible = verifier.dual_ray(travelled.y)
 
-
-def _moves_by_rounding(state: PDHGState, merit: Array) -> Array:
-    noise = _ROUNDING * jnp.finfo(merit.dtype).eps
+    noise = _ROUNDING * np.finfo(run.merit.dtype).eps
     moved, size = (
-        sum(jnp.sum(v * (v / step)) for v, step in zip(pair, state.scaling.steps, strict=True))
-        for pair in (difference(state.reflected, state.anchor), state.anchor)
+        sum(xp.sum(v * (v / step)) for v, step in zip(pair, state.scaling.steps, strict=True))
+        for pair in (travelled, state.anchor)
     )
-    return (merit <= noise) | (moved <= noise**2 * size)
+    stalled = (run.idle >= _PATIENCE) & ((run.merit <= noise) | (moved <= noise**2 * size))
+    status = xp.where(stalled & ~(unbounded & ~has_direction), np.int32(Status.STALLED), run.status)
+
+    state = jax.tree.map(
+        lambda new, old: old if new is old else xp.where(unbounded & ~has_direction, new, old),
+        _at_origin(state, verifier),
+        state,
+    )
+    rays = Pair(xp.where(unbounded, direction, rays.x), xp.where(infeasible, farkas, rays.y))
+    return run._replace(
+        state=Search(state, rays, has_direction | unbounded),
+        status=xp.where(infeasible, np.int32(Status.INFEASIBLE), status),
+    )
 
 
-def _start_again(method: RestartedPDHG, state: PDHGState) -> PDHGState:
-    fresh = method.init(jnp.zeros_like(state.anchor.x))
-    return fresh._replace(num_iterations=state.num_iterations)
+def _at_origin(state: PDHGState, verifier: Verifier) -> PDHGState:
+    """Having run far along a ray, start afresh to look for a feasible point."""
+    xp = verifier.xp
+    x, y = verifier.clip(*map(xp.zeros_like, state.anchor))
+    return state._replace(
+        epoch_length=xp.zeros_like(state.epoch_length),
+        restart_due=xp.ones_like(state.restart_due),
+        scaling=state.scaling._replace(emphasis=Pair(*map(xp.ones_like, state.anchor))),
+        dual=y,
+        report=state.report._replace(target=x),
+    )
