@@ -1,0 +1,1 @@
+"""What the methods that work from cuts share: the bundle, its subproblem and its certificate."""

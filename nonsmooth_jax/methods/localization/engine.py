@@ -1,0 +1,248 @@
+"""The step that all cut-based methods share. A method only chooses where to ask next."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.checks import resolve_tol
+from nonsmooth_jax.core.loop import RUNNING, first_status
+from nonsmooth_jax.core.result import Status
+from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.methods.inequalities import count_inequalities, worst_violation
+from nonsmooth_jax.methods.localization.cuts import mix
+from nonsmooth_jax.methods.localization.domain import Domain, dot
+from nonsmooth_jax.methods.localization.knowledge import (
+    Knowledge,
+    News,
+    Reading,
+    know_nothing,
+    learn,
+)
+from nonsmooth_jax.methods.localization.search import Answer, Question
+from nonsmooth_jax.methods.localization.subproblem import Walls, first_walls
+from nonsmooth_jax.methods.protocol import Method, Query, Report, scalar
+from nonsmooth_jax.sets import ConvexSet
+
+# After an infinite or NaN value, the step from the centre is cut to this part.
+RETREAT = 0.25
+
+
+class CutState(NamedTuple):
+    """The state of a cut-based method.
+
+    Attributes:
+        num_steps: Oracle calls so far.
+        tolerance: The relative accuracy to prove. `minimize` sets it to its own `tol`.
+        knowledge: The best point and the cuts.
+        walls: What is known of the constraint set.
+        sources: The part that each inequality has in each cut.
+        idle_steps: Steps since the value or the certificate last improved.
+        least_bound: The best that the certificate has been.
+        own: The method's own state.
+        report: What `minimize` reads.
+    """
+
+    num_steps: Array
+    tolerance: Array
+    knowledge: Knowledge
+    walls: Walls
+    sources: Array
+    idle_steps: Array
+    least_bound: Array
+    own: Any
+    report: Report
+
+
+class Turn(NamedTuple):
+    """What a method is told when it must choose the next point."""
+
+    domain: Domain
+    known: Knowledge
+    news: News
+    question: Question
+    count: Array
+
+
+class Choice(NamedTuple):
+    """The next point, which is in the set; the method's state; and its search for a certificate.
+
+    `lower_bound` is for a method that can bound the optimum by other means as well.
+    """
+
+    point: Array
+    own: Any
+    answer: Answer
+    lower_bound: Array | float = -jnp.inf
+
+
+class CutMethod(Method):
+    """A method that keeps the oracle's answers as cuts, and proves its answer from them."""
+
+    constraint: ConvexSet | None
+    inequalities: Callable[[PyTree], PyTree] | None
+    name: ClassVar[str]
+
+    def capacity(self, size: int) -> tuple[int, bool]:
+        """How many cuts to keep, and whether the metric is a full matrix."""
+        return 2 * size + 8, True
+
+    def patience(self, size: int) -> int:
+        """How many steps without progress mean that the method has stalled."""
+        return 100 + 10 * min(size, 100)
+
+    def begin(self, domain: Domain, x: Array) -> tuple[Array, Any]:
+        """The first point and the method's own state, given a start in the set."""
+        raise NotImplementedError
+
+    def choose(self, own: Any, turn: Turn) -> Choice:
+        """Decide where to ask next."""
+        raise NotImplementedError
+
+    def retreat(self, own: Any) -> Any:
+        """The method's state after a point that gave no cut."""
+        return own
+
+    def needs(self) -> tuple[str, ...]:
+        return ("value",)
+
+    def init(self, params: PyTree) -> CutState:
+        domain = Domain(self.constraint, params)
+        memory, dense = self.capacity(domain.size)
+        x, own = self.begin(domain, domain.project(domain.flatten(params)))
+        sources = jnp.zeros((memory, count_inequalities(self.inequalities, params)), domain.dtype)
+        never, no, zero = scalar(params, jnp.inf), jnp.array(False), jnp.zeros((), jnp.int32)
+        report = Report(
+            objective=never,
+            infeasibility=never,
+            lower_bound=-never,
+            stationarity=never,
+            cut_error=never,
+            status=jnp.asarray(RUNNING, jnp.int32),
+            multipliers=None if self.inequalities is None else sources[0],
+            target=domain.unflatten(x),
+            extras={"proved": no, "nonconvex": no, "best_cut_error": never},
+        )
+        tol = scalar(params, resolve_tol(None, domain.dtype))
+        known, walls = know_nothing(x, memory), first_walls(domain, dense)
+        return CutState(zero, tol, known, walls, sources, zero, never, own, report)
+
+    def step(self, state: CutState, query: Query) -> tuple[PyTree, CutState]:
+        domain = Domain(self.constraint, query.params)
+        reading, source, strayed = self._read(domain, query, state.report.target)
+        known, news = learn(state.knowledge, reading, state.tolerance)
+        allowed = known.allowed_error(state.tolerance)
+        question = _question(state, known, allowed)
+        choice = self.choose(state.own, Turn(domain, known, news, question, state.num_steps))
+
+        ordinary = (choice.point, choice.own, choice.answer.weights, choice.answer.walls)
+        closer = known.centre + RETREAT * (reading.point - known.centre)
+        fallback = domain.project(jnp.where(strayed, reading.point, closer))
+        point, own, weights, walls = tree.where(
+            reading.usable,
+            ordinary,
+            (fallback, self.retreat(state.own), known.cuts.weights, state.walls),
+        )
+        lost = ~tree.all_finite(point)
+        target = domain.unflatten(jnp.where(lost, known.centre, point))
+        known = known._replace(cuts=known.cuts._replace(weights=weights))
+        sources = mix(state.sources, known.cuts.placement, source) if source.size else state.sources
+        moved = state._replace(
+            num_steps=state.num_steps + 1, knowledge=known, walls=walls, sources=sources, own=own
+        )
+        moved = self._judge(moved, news, choice, allowed, lost, strayed)
+        multipliers = None if self.inequalities is None else dot(weights, sources)
+        report = moved.report._replace(target=target, multipliers=multipliers)
+        return target, moved._replace(report=report)
+
+    def _read(self, domain: Domain, query: Query, planned: PyTree) -> tuple[Reading, Array, Array]:
+        """The cut at the query: of the most violated inequality, or else of the objective."""
+        point, slope = domain.flatten(query.params), domain.flatten(query.grad)
+        height, feasible, source = query.value, jnp.array(True), jnp.zeros(0, domain.dtype)
+        if query.violation is not None:
+            feasible = ~(query.violation > 0)
+            height = jnp.where(feasible, height, query.violation)
+        if self.inequalities is not None:
+            worst = worst_violation(self.inequalities, query.params)
+            height = jnp.where(worst.satisfied, height, worst.amount)
+            slope = jnp.where(worst.satisfied, slope, domain.flatten(worst.slope))
+            feasible, source = feasible & worst.satisfied, worst.source * ~worst.satisfied
+        strayed = jnp.array(False)
+        if self.constraint is not None:
+            as_planned = jnp.all(point == domain.flatten(planned))
+            strayed = jax.lax.cond(
+                as_planned, lambda: strayed, lambda: ~self.constraint.contains(query.params)
+            )
+        doubt = jnp.where(feasible, 0 if query.value_error is None else query.value_error, 0)
+        doubt = jnp.maximum(doubt, 0).astype(domain.dtype)
+        usable = jnp.isfinite(height + doubt) & tree.all_finite(slope) & ~strayed
+        height, slope = jnp.where(usable, height, 0).astype(domain.dtype), jnp.where(usable, slope, 0)
+        return Reading(point, height, slope, doubt, feasible, usable), source, strayed
+
+    def _judge(
+        self, state: CutState, news: News, choice: Choice, allowed: Array, lost: Array, strayed: Array
+    ) -> CutState:
+        """Write what the certificate proves, and whether there is any point in going on."""
+        known, reading, proof = state.knowledge, news.reading, choice.answer.certificate
+        info = jnp.finfo(allowed.dtype)
+        trusted = known.feasible & ~known.nonconvex
+        rounding = info.eps * jnp.abs(known.best) * (proof.gap > 0)
+        lower = jnp.fmax(known.best - proof.gap - rounding, choice.lower_bound)
+        lower = jnp.where(trusted, jnp.fmax(lower, state.report.lower_bound), -jnp.inf)
+        bound = jnp.where(known.feasible, jnp.fmin(proof.bound, known.best - lower), jnp.inf)
+        closed = bound <= allowed
+
+        significant = news.decrease > jnp.maximum(1e-3 * allowed, known.resolution)
+        advanced = news.fresh | significant | (bound < 0.9 * state.least_bound)
+        patience = self.patience(len(known.centre))
+        # Where only rounding is left, or the same point comes again, waiting is of little use.
+        spent = (bound <= 8 * known.resolution) | jnp.all(choice.point == reading.point)
+        idle = jnp.where(advanced, 0, state.idle_steps + jnp.where(spent, patience // 8, 1))
+        escaped = tree.max_abs(known.centre) > info.max**0.35 * (1 + tree.max_abs(known.origin))
+        status = first_status(
+            (jnp.all(jnp.isinf(known.cuts.errors)) & ~strayed, Status.NONFINITE),
+            (~known.feasible & (proof.bound < 0.999 * known.violation), Status.INFEASIBLE),
+            (known.feasible & escaped & (news.decrease > allowed), Status.UNBOUNDED),
+            ((idle >= patience) | (closed & known.nonconvex), Status.STALLED),
+            (lost & reading.usable, Status.STALLED),
+        )
+        offered = reading.usable & reading.feasible
+        objective = jnp.where(offered, reading.height + reading.doubt, jnp.inf)
+        error = jnp.where(trusted, proof.error, jnp.inf)
+        fresh_proof = jnp.isfinite(proof.error) | (news.decrease > 0) | ~trusted
+        error = jnp.where(fresh_proof, error, state.report.extras["best_cut_error"])
+        slope = jnp.where(jnp.isfinite(error), tree.norm(proof.slope), jnp.inf)
+        report = state.report._replace(
+            objective=objective,
+            infeasibility=jnp.where(offered, 0, jnp.inf),
+            lower_bound=lower,
+            stationarity=jnp.where(fresh_proof, slope, state.report.stationarity),
+            cut_error=jnp.where(offered, error + (objective - known.best), jnp.inf),
+            status=status,
+            extras={
+                "proved": closed & trusted,
+                "nonconvex": known.nonconvex,
+                "best_cut_error": error,
+            },
+        )
+        least = jnp.where(advanced, jnp.minimum(bound, state.least_bound), state.least_bound)
+        return state._replace(idle_steps=idle, least_bound=least, report=report)
+
+
+def _question(state: CutState, known: Knowledge, allowed: Array) -> Question:
+    goal = jnp.where(known.feasible, allowed, 0.99 * known.violation)
+    # Below the rounding error, or an inexact oracle's own, a predicted decrease means nothing.
+    least_depth = jnp.maximum(0.5 * jnp.maximum(allowed, known.resolution), 2 * known.doubt)
+    return Question(
+        centre=known.centre,
+        cuts=known.cuts,
+        walls=state.walls,
+        feasible=known.feasible,
+        goal=goal,
+        least_depth=jnp.where(known.feasible, least_depth, 0),
+        known_gap=jnp.where(known.nonconvex, jnp.inf, known.best - state.report.lower_bound),
+        steepest=known.steepest,
+        tol=state.tolerance,
+    )
