@@ -11,7 +11,7 @@ from nonsmooth_jax.core.result import Result, Status
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.driver import stopping
 from nonsmooth_jax.driver.oracle import Oracle
-from nonsmooth_jax.methods.protocol import Report, find_states, scalar
+from nonsmooth_jax.methods.protocol import Report, find_states, scalar, with_tolerance
 
 # Steps between updates of the progress bar, whose callback costs more than a small step.
 _PROGRESS_BLOCK = 16
@@ -64,7 +64,7 @@ def iterate(
         )
         return _Iterate(following, moved, evidence), seen
 
-    state = optimizer.init(x0)
+    state = with_tolerance(optimizer.init(x0), tol)
     first = _read_report(state, x0) or Report()
     x0 = first.target if _same_structure(first.target, x0) else x0
     valid = tree.all_finite(x0) & (tol >= 0)

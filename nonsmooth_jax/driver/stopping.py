@@ -100,6 +100,12 @@ def judge(
     )
     stationary = usable & flat & (local_gap <= tol * (jnp.abs(objective) + evidence.unit))
 
+    if report.extras and "proved" in report.extras:
+        # Both are struck from a report that rests on doubtful subgradients.
+        supported = jnp.isfinite(stationarity) | jnp.isfinite(evidence.lower_bound)
+        closed, stationary = report.extras["proved"] & supported, jnp.array(False)
+        stalled = own_status == Status.STALLED
+
     broken = jnp.isnan(objective) | (objective == -jnp.inf)
     status = first_status(
         (broken, Status.NONFINITE),

@@ -95,7 +95,9 @@ def solve_qp(
         gram = jnp.where(at_slot, column[:, None], jnp.where(at_slot[:, None], column, work.gram))
 
         used, excess = members < count, work.excess[members]
-        typical = jnp.sum(work.weights * lengths[members]) ** 2 + info.eps * jnp.max(jnp.abs(excess))
+        typical = jnp.sum(work.weights * lengths[members]) ** 2 + info.eps * jnp.max(
+            jnp.abs(excess)
+        )
         change = _newton_direction(gram, shares[members], excess, used, typical)
         move = -_dot(change, own_images)
         curvature = -jnp.sum(_dot(change, own_rows) * move)

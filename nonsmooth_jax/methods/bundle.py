@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 
 from nonsmooth_jax.core.types import Array
-from nonsmooth_jax.methods.inequalities import Inequalities, as_inequalities
+from nonsmooth_jax.methods.inequalities import Inequalities
 from nonsmooth_jax.methods.localization.engine import Turn
 from nonsmooth_jax.methods.localization.metric import H
 from nonsmooth_jax.methods.localization.stabilised import Plan, Stabilised, Stabiliser
@@ -31,4 +31,27 @@ def bundle(
     inequalities: Inequalities | None = None,
     memory: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    return _Bundle(constraint, as_inequalities(inequalities), memory).as_transformation()
+    """The proximal bundle method, with a variable metric. It needs no tuning.
+
+    The next point minimises `max_i cut_i(y) + ‖B⁻¹(y - best)‖² / 2` over the constraints. The size
+    of `B` adapts to how well the cuts predict, and its shape is learnt by space dilation.
+
+    Args:
+        constraint: A set to stay in.
+        inequalities: `inequalities(x) <= 0` must hold. Their multipliers become `Result.dual`.
+        memory: How many cuts to keep. With at least `n + 4`, `B` is a full matrix. With fewer, `B`
+            is diagonal, cuts are aggregated, and memory is linear in `n`. The default is `2 n + 8`
+            up to 128 variables, and 50 beyond.
+
+    Examples:
+        >>> import jax.numpy as jnp, nonsmooth_jax as nsj
+        >>> fun = lambda x: jnp.max(jnp.abs(x - jnp.array([3.0, -0.5])))
+        >>> result = nsj.minimize(fun, jnp.zeros(2), nsj.bundle(nsj.sets.Box(-1, 1)))
+        >>> round(float(result.value), 6), bool(result.gap < 1e-6)
+        (2.0, True)
+
+    References:
+        K. C. Kiwiel, Proximity control in bundle methods for convex nondifferentiable
+        minimization, 1990.
+    """
+    return _Bundle(constraint, inequalities, memory).as_transformation()

@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.checks import is_concrete
 from nonsmooth_jax.core.struct import Struct
-from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.core.types import Array, PyTree, Scalar
 
 
 class Report(NamedTuple):
@@ -36,7 +36,8 @@ class Report(NamedTuple):
         multipliers: What becomes `Result.dual`.
         target: Where the next evaluation belongs; after `init`, where the first does. Adding an
             update rounds, which could leave a constraint, so `minimize` snaps to this point.
-        extras: Further named arrays.
+        extras: Further named arrays. With `proved`, the method applies a stricter test than that
+            of `minimize` to the best point so far, and `minimize` awaits its verdict.
     """
 
     point: PyTree = None
@@ -62,6 +63,10 @@ class Query(NamedTuple):
         value: The function's value, or NaN if the caller gave none.
         value_fn: The function, if the caller gave it.
         has_value: Whether the caller gave a value. If not, nobody wants a certificate.
+        violation: If given and positive, `params` is outside the function's domain by this much,
+            and `grad` is the normal of a feasibility cut. Only cut-based methods read it.
+        value_error: If given, the function may be this far above `value`, which with `grad` still
+            makes a minorant. Only cut-based methods read it.
     """
 
     params: PyTree
@@ -70,6 +75,8 @@ class Query(NamedTuple):
     value: Array
     value_fn: Callable[[PyTree], Array] | None
     has_value: bool
+    violation: Array | None = None
+    value_error: Array | None = None
 
 
 class Term(NamedTuple):
@@ -138,6 +145,8 @@ def _update(
     value: Array | None = None,
     grad: PyTree = None,
     value_fn: Callable[[PyTree], Array] | None = None,
+    violation: Array | None = None,
+    value_error: Array | None = None,
     **_ignored: Any,
 ) -> tuple[PyTree, Any]:
     if isinstance(value_fn, _Inquiry):
@@ -157,6 +166,8 @@ def _update(
         value=jnp.asarray(jnp.nan if value is None else value, tree.dtype(params)),
         value_fn=value_fn,
         has_value=value is not None,
+        violation=violation,
+        value_error=value_error,
     )
     target, moved = method.step(state, query)
     if partial_view:
@@ -174,6 +185,20 @@ def find_states(state: PyTree) -> list[Any]:
         return isinstance(getattr(node, "report", None), Report)
 
     return [node for node in jax.tree.leaves(state, is_leaf=reports) if reports(node)]
+
+
+def with_tolerance(state: PyTree, tol: Scalar) -> PyTree:
+    """Tell the methods that prove their own answer how accurate it must be."""
+
+    def listens(node: Any) -> bool:
+        return hasattr(node, "report") and hasattr(node, "tolerance")
+
+    def tell(node: Any) -> Any:
+        if not listens(node):
+            return node
+        return node._replace(tolerance=jnp.asarray(tol, node.tolerance.dtype))
+
+    return jax.tree.map(tell, state, is_leaf=listens)
 
 
 class _Inquiry:

@@ -11,7 +11,8 @@ from nonsmooth_jax.core.checks import resolve_tol
 from nonsmooth_jax.core.loop import RUNNING, first_status
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, PyTree
-from nonsmooth_jax.methods.inequalities import count_inequalities, worst_violation
+from nonsmooth_jax.methods.arguments import as_constraint
+from nonsmooth_jax.methods.inequalities import as_inequalities, count_inequalities, worst_violation
 from nonsmooth_jax.methods.localization.cuts import mix
 from nonsmooth_jax.methods.localization.domain import Domain, dot
 from nonsmooth_jax.methods.localization.knowledge import (
@@ -69,12 +70,14 @@ class Turn(NamedTuple):
 class Choice(NamedTuple):
     """The next point, which is in the set; the method's state; and its search for a certificate.
 
-    `lower_bound` is for a method that can bound the optimum by other means as well.
+    `stuck` says that the method has not moved. `lower_bound` is for a method that can bound the
+    optimum by other means as well.
     """
 
     point: Array
     own: Any
     answer: Answer
+    stuck: Array
     lower_bound: Array | float = -jnp.inf
 
 
@@ -84,6 +87,10 @@ class CutMethod(Method):
     constraint: ConvexSet | None
     inequalities: Callable[[PyTree], PyTree] | None
     name: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        as_constraint(self.constraint)
+        self._set(inequalities=as_inequalities(self.inequalities))
 
     def capacity(self, size: int) -> tuple[int, bool]:
         """How many cuts to keep, and whether the metric is a full matrix."""
@@ -101,8 +108,8 @@ class CutMethod(Method):
         """Decide where to ask next."""
         raise NotImplementedError
 
-    def retreat(self, own: Any) -> Any:
-        """The method's state after a point that gave no cut."""
+    def retreat(self, own: Any, point: Array) -> Any:
+        """The method's state after a query that gave no cut, when `point` is tried instead."""
         return own
 
     def needs(self) -> tuple[str, ...]:
@@ -143,7 +150,7 @@ class CutMethod(Method):
         point, own, weights, walls = tree.where(
             reading.usable,
             ordinary,
-            (fallback, self.retreat(state.own), known.cuts.weights, state.walls),
+            (fallback, self.retreat(state.own, fallback), known.cuts.weights, state.walls),
         )
         lost = ~tree.all_finite(point)
         target = domain.unflatten(jnp.where(lost, known.centre, point))
@@ -178,11 +185,20 @@ class CutMethod(Method):
         doubt = jnp.where(feasible, 0 if query.value_error is None else query.value_error, 0)
         doubt = jnp.maximum(doubt, 0).astype(domain.dtype)
         usable = jnp.isfinite(height + doubt) & tree.all_finite(slope) & ~strayed
-        height, slope = jnp.where(usable, height, 0).astype(domain.dtype), jnp.where(usable, slope, 0)
+        height, slope = (
+            jnp.where(usable, height, 0).astype(domain.dtype),
+            jnp.where(usable, slope, 0),
+        )
         return Reading(point, height, slope, doubt, feasible, usable), source, strayed
 
     def _judge(
-        self, state: CutState, news: News, choice: Choice, allowed: Array, lost: Array, strayed: Array
+        self,
+        state: CutState,
+        news: News,
+        choice: Choice,
+        allowed: Array,
+        lost: Array,
+        strayed: Array,
     ) -> CutState:
         """Write what the certificate proves, and whether there is any point in going on."""
         known, reading, proof = state.knowledge, news.reading, choice.answer.certificate
@@ -198,7 +214,7 @@ class CutMethod(Method):
         advanced = news.fresh | significant | (bound < 0.9 * state.least_bound)
         patience = self.patience(len(known.centre))
         # Where only rounding is left, or the same point comes again, waiting is of little use.
-        spent = (bound <= 8 * known.resolution) | jnp.all(choice.point == reading.point)
+        spent = (bound <= 8 * known.resolution) | (choice.stuck & reading.usable)
         idle = jnp.where(advanced, 0, state.idle_steps + jnp.where(spent, patience // 8, 1))
         escaped = tree.max_abs(known.centre) > info.max**0.35 * (1 + tree.max_abs(known.origin))
         status = first_status(

@@ -1,14 +1,24 @@
 """The metric that the bundle methods learn: steps are `d = B z`, and cost `‖z‖²/2`."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.methods.localization.domain import dot, unit
 
-H = dict(amax=2.0, c=1.0, g0=2.0, g1=1.0, bad=10.0, keep=3.0, first=0.3, beta=0.05, n0=1.0, lo=0.1, run=3.0)
+H = {
+    "amax": 2.0,
+    "c": 1.0,
+    "g0": 2.0,
+    "g1": 1.0,
+    "bad": 10.0,
+    "keep": 3.0,
+    "first": 0.3,
+    "beta": 0.05,
+    "n0": 1.0,
+    "lo": 0.1,
+    "run": 3.0,
+}
 
 
 def dilate(matrix: Array, direction: Array, factor: Array | float) -> Array:

@@ -25,6 +25,7 @@ class Stabiliser(NamedTuple):
         metric: The matrix or diagonal `B` of steps `d = B z`.
         aggregate: The latest aggregate subgradient.
         predicted: The decrease that the model promised at the latest point.
+        depth: The decrease that was asked of it.
         streak: Serious steps in a row, or minus the null steps in a row.
         variation: A running mean of the squared changes of each entry of the subgradient.
     """
@@ -32,6 +33,7 @@ class Stabiliser(NamedTuple):
     metric: Array
     aggregate: Array
     predicted: Array
+    depth: Array
     streak: Array
     variation: Array
 
@@ -50,6 +52,7 @@ class Stabilised(CutMethod):
     memory: int | None = static()
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         whole = self.memory is None or (isinstance(self.memory, int) and self.memory >= 3)
         require(whole, f"memory must be a whole number of at least 3, but is {self.memory!r}")
 
@@ -65,10 +68,14 @@ class Stabilised(CutMethod):
     def begin(self, domain: Domain, x: Array) -> tuple[Array, Stabiliser]:
         zero = jnp.zeros((), x.dtype)
         streak = jnp.zeros((), jnp.int32)
-        return x, Stabiliser(self._identity(domain), 0 * x, zero, streak, jnp.ones_like(x))
+        return x, Stabiliser(self._identity(domain), 0 * x, zero, zero, streak, jnp.ones_like(x))
 
-    def retreat(self, own: Stabiliser) -> Stabiliser:
-        return own._replace(metric=RETREAT**0.5 * own.metric, predicted=RETREAT * own.predicted)
+    def retreat(self, own: Stabiliser, point: Array) -> Stabiliser:
+        return own._replace(
+            metric=RETREAT**0.5 * own.metric,
+            predicted=RETREAT * own.predicted,
+            depth=RETREAT * own.depth,
+        )
 
     def choose(self, own: Stabiliser, turn: Turn) -> Choice:
         domain, known, news, question, _ = turn
@@ -83,19 +90,25 @@ class Stabilised(CutMethod):
         first = jnp.sqrt(length) / jnp.sqrt(jnp.where(steepness > 0, steepness, 1))
         # Until a feasible point is known, aim a little inside the cuts, by the shortest step.
         searching = ~known.feasible
-        first = jnp.where(searching, jnp.sqrt(known.violation) / jnp.where(steepness > 0, steepness, 1), first)
+        first = jnp.where(
+            searching, jnp.sqrt(known.violation) / jnp.where(steepness > 0, steepness, 1), first
+        )
         factor = jnp.where(searching, 0.3, plan.factor)
         metric = jnp.where(news.fresh, first * self._identity(domain), factor * own.metric)
-        depth = jnp.where(searching, 1.2 * known.violation, plan.depth)
+        depth = jnp.where(news.fresh & (plan.depth < jnp.inf), 0, plan.depth)
+        depth = jnp.where(searching, 1.2 * known.violation, depth)
         answer = search(domain, question, metric, depth, jnp.where(searching, 0.999, plan.fraction))
 
         # A stretch that only served to look for a certificate says little about the function.
         probing = known.feasible & (answer.predicted < 3 * question.least_depth)
         kept = jnp.where(probing, jnp.minimum(answer.stretch, H["keep"]), answer.stretch)
         own = own._replace(
-            metric=kept * metric, aggregate=answer.certificate.slope, predicted=answer.predicted
+            metric=kept * metric,
+            aggregate=answer.certificate.slope,
+            predicted=answer.predicted,
+            depth=jnp.where(depth > 0, jnp.minimum(depth, answer.predicted), answer.predicted),
         )
-        return Choice(answer.point, own, answer)
+        return Choice(answer.point, own, answer, stuck=jnp.all(answer.point == news.reading.point))
 
     def _identity(self, domain: Domain) -> Array:
         _, dense = self.capacity(domain.size)

@@ -155,7 +155,9 @@ def _solve_with_projection(
         free = -dot(weights, rows)
         offsets = model.offsets - dot(rows, confine(free))
         start = jnp.zeros_like(weights)
-        proposal, _ = solve_qp(hessian(free), offsets, model.shares, weights, start, images=identity)
+        proposal, _ = solve_qp(
+            hessian(free), offsets, model.shares, weights, start, images=identity
+        )
         if domain.constraint is None:
             return proposal, jnp.array(True), count + 1
         change = proposal - weights

@@ -1,0 +1,124 @@
+"""The method of centres of gravity, by sampling."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from nonsmooth_jax.core.checks import require
+from nonsmooth_jax.core.struct import static
+from nonsmooth_jax.core.types import Array, Scalar
+from nonsmooth_jax.methods.arguments import optional_positive
+from nonsmooth_jax.methods.inequalities import Inequalities
+from nonsmooth_jax.methods.localization.domain import Domain, dot, unit
+from nonsmooth_jax.methods.localization.engine import Choice, CutMethod, Turn
+from nonsmooth_jax.methods.localization.survey import halfspace, survey
+from nonsmooth_jax.sets import ConvexSet
+
+_MAX_DIMENSION = 50
+_SAMPLES_PER_DIMENSION = 40
+# The polytope is that of the box and the latest cuts. By then an older cut is far away.
+_CUTS_PER_DIMENSION = 12
+
+
+class Cloud(NamedTuple):
+    """Points spread evenly over the polytope `normals @ y <= levels`, and the latest centre."""
+
+    samples: Array
+    normals: Array
+    levels: Array
+    position: Array
+
+
+class _CenterOfGravity(CutMethod):
+    radius: Scalar | None
+    seed: int = static()
+    name: ClassVar[str] = "center_of_gravity"
+
+    def patience(self, size: int) -> int:
+        return 100 + 60 * size
+
+    def begin(self, domain: Domain, x: Array) -> tuple[Array, Cloud]:
+        n = domain.size
+        require(n <= _MAX_DIMENSION, f"center_of_gravity takes at most {_MAX_DIMENSION} variables")
+        lower, upper = domain.bounds()
+        if self.radius is not None:
+            radius = jnp.where(self.radius > 0, self.radius, jnp.nan).astype(x.dtype)
+            lower, upper = jnp.maximum(lower, x - radius), jnp.minimum(upper, x + radius)
+        require(jnp.isfinite(upper - lower), "center_of_gravity needs a radius or a bounded set")
+        shape = (_SAMPLES_PER_DIMENSION * (n + 2), n)
+        samples = jax.random.uniform(jax.random.key(self.seed), shape, x.dtype, lower, upper)
+        axes, spare = jnp.eye(n, dtype=x.dtype), _CUTS_PER_DIMENSION * n
+        normals = jnp.concatenate([jnp.zeros((spare, n), x.dtype), -axes, axes])
+        levels = jnp.concatenate([jnp.ones(spare, x.dtype), -lower, upper])
+        position = (lower + upper) / 2
+        return domain.project(position), Cloud(samples, normals, levels, position)
+
+    def choose(self, own: Cloud, turn: Turn) -> Choice:
+        n = turn.domain.size
+        normal = unit(halfspace(own.position, turn)[0])
+        slot = turn.count % (_CUTS_PER_DIMENSION * n)
+        normals = own.normals.at[slot].set(normal)
+        levels = own.levels.at[slot].set(dot(normal, own.position))
+
+        key = jax.random.fold_in(jax.random.key(self.seed), turn.count)
+        kept = dot(own.samples - own.position, normal) <= 0
+        survivors = jnp.nonzero(kept, size=len(kept))[0]
+        samples = own.samples[survivors[jnp.arange(len(kept)) % jnp.maximum(jnp.sum(kept), 1)]]
+        samples = _hit_and_run(key, samples, normals, levels)
+        position = jnp.mean(samples, axis=0)
+
+        # The certificate is best sought in the polytope's own shape.
+        shape = jnp.linalg.qr(samples - position, mode="r").T
+        shape += jnp.finfo(shape.dtype).eps * jnp.diag(jnp.abs(position))
+        cloud, stuck = Cloud(samples, normals, levels, position), jnp.all(position == own.position)
+        return Choice(turn.domain.project(position), cloud, survey(turn, shape), stuck)
+
+
+def _hit_and_run(key: Array, samples: Array, normals: Array, levels: Array) -> Array:
+    """Move each sample to a uniform point of a random chord, several times.
+
+    Chords follow differences of samples, so a thin polytope is mixed as fast as a round one.
+    """
+    count, n = samples.shape
+    draws = jax.random.uniform(key, (n + 4, 3, count), samples.dtype)
+
+    def move(points: Array, draw: Array) -> tuple[Array, None]:
+        first, second = (draw[:2] * count).astype(jnp.int32)
+        directions = samples[first] - samples[second]
+        rates = dot(directions, normals.T)
+        lengths = jnp.maximum(levels - dot(points, normals.T), 0) / rates
+        forward = jnp.min(jnp.where(rates > 0, lengths, jnp.inf), axis=1)
+        backward = jnp.max(jnp.where(rates < 0, lengths, -jnp.inf), axis=1)
+        length = backward + draw[2] * (forward - backward)
+        return points + jnp.where(jnp.isfinite(length), length, 0)[:, None] * directions, None
+
+    return jax.lax.scan(move, samples, draws)[0]
+
+
+def center_of_gravity(
+    constraint: ConvexSet | None = None,
+    *,
+    radius: Scalar | None = None,
+    inequalities: Inequalities | None = None,
+    seed: int = 0,
+) -> optax.GradientTransformationExtraArgs:
+    """The method of centres of gravity, for a few variables.
+
+    A cut through the centre of gravity removes at least `1/e` of a convex body, so a digit takes
+    `O(n)` oracle calls. The centre is the mean of a cloud of samples, which hit-and-run keeps even.
+
+    Args:
+        constraint: A set to stay in. It must be bounded unless there is a `radius`.
+        radius: A bound on how far each entry of a minimiser is from the start.
+        inequalities: `inequalities(x) <= 0` must hold.
+        seed: The seed of the sampler.
+
+    References:
+        D. Bertsimas and S. Vempala, Solving convex programs by random walks, 2004.
+    """
+    bounded = constraint is not None or radius is not None
+    require(bounded, "center_of_gravity needs a radius or a bounded set")
+    optional_positive("radius", radius)
+    return _CenterOfGravity(constraint, inequalities, radius, seed).as_transformation()

@@ -1,0 +1,107 @@
+"""The ellipsoid method."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import optax
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.checks import require
+from nonsmooth_jax.core.types import Array, Scalar
+from nonsmooth_jax.methods.arguments import optional_positive
+from nonsmooth_jax.methods.inequalities import Inequalities
+from nonsmooth_jax.methods.localization.domain import Domain, dot, unit
+from nonsmooth_jax.methods.localization.engine import Choice, CutMethod, Turn
+from nonsmooth_jax.methods.localization.survey import halfspace, survey
+from nonsmooth_jax.sets import ConvexSet
+
+# A deeper cut would leave next to nothing, and a shallower one than given is always valid.
+_DEEPEST = 0.9
+
+
+class Ellipsoid(NamedTuple):
+    """The set `{position + axes @ u : ‖u‖ <= 1}`.
+
+    Attributes:
+        position: Its centre.
+        axes: The factor of its matrix. Updating that keeps the matrix positive definite.
+        start: The centre of the first ball.
+        sound: Whether every cut so far has kept all the best points of that ball.
+    """
+
+    position: Array
+    axes: Array
+    start: Array
+    sound: Array
+
+
+class _Ellipsoid(CutMethod):
+    radius: Scalar
+    name: ClassVar[str] = "ellipsoid"
+
+    def patience(self, size: int) -> int:
+        return 100 + 60 * size**2
+
+    def begin(self, domain: Domain, x: Array) -> tuple[Array, Ellipsoid]:
+        radius = jnp.where(self.radius > 0, self.radius, jnp.nan).astype(x.dtype)
+        axes = radius * jnp.eye(len(x), dtype=x.dtype)
+        return x + 0 * radius, Ellipsoid(x, axes, x, jnp.array(True))
+
+    def choose(self, own: Ellipsoid, turn: Turn) -> Choice:
+        n = turn.domain.size
+        normal, depth = halfspace(own.position, turn)
+        image = dot(normal, own.axes)
+        width, axis = tree.norm(image), unit(image)
+        lower_bound = self._lower_bound(own, turn, width - depth)
+
+        alpha = jnp.clip(depth / jnp.where(width > 0, width, 1), 0, _DEEPEST)
+        along = n * (1 - alpha) / (n + 1)
+        across = n * jnp.sqrt((1 - alpha**2) / max(n * n - 1, 1))
+        reach = dot(own.axes, axis)
+        position = own.position - (1 + n * alpha) / (n + 1) * reach
+        axes = across * own.axes + (along - across) * jnp.outer(reach, axis)
+        sound = own.sound & (depth >= -1e-3 / n * width)
+
+        stuck = jnp.all(position == own.position)
+        moved = Ellipsoid(position, axes, own.start, sound)
+        return Choice(turn.domain.project(position), moved, survey(turn, axes), stuck, lower_bound)
+
+    def _lower_bound(self, own: Ellipsoid, turn: Turn, fall: Array) -> Array:
+        """The least value of the cut on the ellipsoid, once the first ball is known to suffice.
+
+        It does if the ellipsoid and the best point lie strictly inside it: by convexity, a better
+        point outside would give one on the ball's surface, and the ellipsoid would hold that.
+        """
+        extent = tree.norm(own.position - own.start) + tree.norm(own.axes)
+        inside = jnp.maximum(extent, tree.norm(turn.known.centre - own.start)) < self.radius
+        valid = own.sound & inside & turn.news.reading.feasible & turn.news.reading.usable
+        bound = turn.known.best - jnp.maximum(fall, 0) - 4 * turn.known.resolution
+        return jnp.where(valid, bound, -jnp.inf)
+
+
+def ellipsoid(
+    radius: Scalar, constraint: ConvexSet | None = None, *, inequalities: Inequalities | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """The ellipsoid method, with deep cuts, in factored form.
+
+    Each step replaces an ellipsoid that holds the minimiser by the smallest one around the part
+    that a cut leaves. A digit takes about `4 n²` oracle calls, whatever the conditioning.
+
+    Args:
+        radius: A bound on the distance from the start to a minimiser. If it is too small, the run
+            ends as `STALLED`.
+        constraint: A set to stay in.
+        inequalities: `inequalities(x) <= 0` must hold.
+
+    Examples:
+        >>> import jax.numpy as jnp, nonsmooth_jax as nsj
+        >>> result = nsj.minimize(lambda x: jnp.abs(x - 1).sum(), jnp.zeros(2), nsj.ellipsoid(5.0))
+        >>> bool(result.success), bool(result.gap < 1e-6)
+        (True, True)
+
+    References:
+        R. G. Bland, D. Goldfarb and M. J. Todd, The ellipsoid method: a survey, 1981.
+    """
+    require(radius is not None, "ellipsoid needs a radius")
+    optional_positive("radius", radius)
+    return _Ellipsoid(constraint, inequalities, radius).as_transformation()
