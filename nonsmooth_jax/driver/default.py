@@ -7,6 +7,8 @@ from nonsmooth_jax.methods.bundle import bundle
 from nonsmooth_jax.methods.inequalities import Inequalities
 from nonsmooth_jax.sets import ConvexSet
 
+DEFAULT_MAX_STEPS = 10_000
+
 
 def default_method(
     x0: PyTree, constraint: ConvexSet | None, inequalities: Inequalities | None

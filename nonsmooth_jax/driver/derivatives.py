@@ -8,41 +8,41 @@ import optax
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.derivatives import tangent_of, undefined_derivative
-from nonsmooth_jax.core.result import Result
 from nonsmooth_jax.core.tracing import Hoisted
-from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.driver import implicit
-from nonsmooth_jax.methods.protocol import Term, find_method, find_states
+from nonsmooth_jax.driver.optimal_value import Problem, optimal_value
+from nonsmooth_jax.driver.result import MinimizeResult
+from nonsmooth_jax.methods.protocol import find_method, find_states
 
 
 def attach_derivatives(
-    result: Result,
+    result: MinimizeResult,
     objective: Hoisted,
     optimizer: optax.GradientTransformationExtraArgs,
     state: PyTree,
     inputs: PyTree,
-) -> Result:
+    tol: Scalar,
+) -> MinimizeResult:
     """Give a result that was computed without derivatives its implicit ones, or NaN.
 
     `inputs` are all the values that the run depended on.
     """
     undefined = undefined_derivative(result, inputs)
-    terms = _find_terms(optimizer, state, result.x, objective)
+    states = find_states(state)
+    method = find_method(optimizer, state, result.x, objective) if states else None
+    if method is not None and (region := method.region()) is not None:
+        constraint, inequalities = region
+        hoisted = None if inequalities is None else Hoisted(inequalities, result.x)
+        whole = Problem(objective, hoisted, constraint)
+        value = optimal_value(whole, result.x, result.value, result.success, tol)
+        undefined = undefined.replace(value=value)
+    terms = (method and method.terms(states[0], result.x)) if states else []
     if terms is None:
         return undefined
     problem, solution = implicit.split_terms(objective, terms, result.x)
     x, value = _smooth_answer(problem, solution, result.success, (undefined.x, undefined.value))
     return undefined.replace(x=x, value=value)
-
-
-def _find_terms(
-    optimizer: optax.GradientTransformationExtraArgs, state: PyTree, x: PyTree, objective: Hoisted
-) -> list[Term] | None:
-    states = find_states(state)
-    if not states:
-        return []
-    method = find_method(optimizer, state, x, objective)
-    return None if method is None else method.terms(states[0], x)
 
 
 @jax.custom_jvp

@@ -1,5 +1,6 @@
 """Any optax optimizer, as a step of the shared loop."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,10 +8,12 @@ import jax.numpy as jnp
 import optax
 
 from nonsmooth_jax.core import loop, tree
-from nonsmooth_jax.core.result import Result, Status
+from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.driver import stopping
 from nonsmooth_jax.driver.oracle import Oracle
+from nonsmooth_jax.driver.result import MinimizeResult
+from nonsmooth_jax.methods.localization import ledger
 from nonsmooth_jax.methods.protocol import Report, find_states, scalar, with_tolerance
 
 # Steps between updates of the progress bar, whose callback costs more than a small step.
@@ -21,6 +24,19 @@ class _Iterate(NamedTuple):
     params: PyTree
     optimizer_state: PyTree
     evidence: stopping.Evidence
+    payloads: ledger.Ledger
+
+
+class Answer(NamedTuple):
+    """An oracle's answer, with something to carry along with its cut.
+
+    A positive `violation` makes it a feasibility cut, as `Query` describes.
+    """
+
+    value: Array
+    grad: PyTree
+    payload: PyTree = None
+    violation: Array | None = None
 
 
 def iterate(
@@ -31,14 +47,45 @@ def iterate(
     max_steps: Array | int,
     history_length: int | None,
     progress: bool,
-) -> tuple[Result, PyTree]:
+) -> tuple[MinimizeResult, PyTree]:
     """Run the optimizer from `x0`. Return the result and the optimizer's last state."""
+    end = _run(oracle, None, x0, optimizer, tol, max_steps, history_length, progress)
+    return _result(end, oracle.certain), end.state.optimizer_state
 
+
+def iterate_with_payload(
+    ask: Callable[[PyTree], Answer],
+    x0: PyTree,
+    optimizer: optax.GradientTransformation,
+    tol: Scalar,
+    max_steps: Array | int,
+    history_length: int | None = None,
+    progress: bool = False,
+) -> tuple[MinimizeResult, PyTree]:
+    """Like `iterate`, but return the payloads' combination under the method's multipliers."""
+    ask = jax.jit(ask, inline=True)  # The payload's shape and the loop then share one trace.
+    oracle = Oracle(ask, lambda x: ask(x).value, certain=True)  # type: ignore[arg-type]
+    payload, optimizer = jax.eval_shape(ask, x0).payload, optax.with_extra_args_support(optimizer)
+    end = _run(oracle, payload, x0, optimizer, tol, max_steps, history_length, progress)
+    return _result(end, True), ledger.combine(end.state.payloads, end.state.optimizer_state)
+
+
+def _run(
+    oracle: Oracle,
+    payload: PyTree,
+    x0: PyTree,
+    optimizer: optax.GradientTransformationExtraArgs,
+    tol: Scalar,
+    max_steps: Array | int,
+    history_length: int | None,
+    progress: bool,
+) -> loop.Loop:
     def step(now: loop.Loop) -> tuple[_Iterate, loop.Observation]:
-        x, state, evidence = now.state
-        value, grad = oracle.evaluate(x)
+        x, state, evidence, payloads = now.state
+        value, grad, payload, violation = Answer(*oracle.evaluate(x))
+        extra = {} if violation is None else {"violation": violation}
         updates, moved = optimizer.update(
-            grad, state, x, value=value, grad=grad, value_fn=oracle.value_fn
+            grad, state, x, value=value, grad=grad, value_fn=oracle.value_fn, **extra
         )
         moved = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), moved, state)
         report = _read_report(moved, x)
@@ -56,43 +103,52 @@ def iterate(
             "stationarity": jnp.asarray(report.stationarity),
         }
         seen = loop.Observation(
-            candidate=(report.point, report.multipliers),
+            candidate=(report.point, report.multipliers, report.stationarity, report.cut_error),
             merit=verdict.merit,
             status=jnp.where(lost, Status.NONFINITE, verdict.status),
             record=record,
             certified=verdict.certified,
         )
-        return _Iterate(following, moved, evidence), seen
+        return _Iterate(following, moved, evidence, ledger.record(payloads, moved, payload)), seen
 
     state = with_tolerance(optimizer.init(x0), tol)
     first = _read_report(state, x0) or Report()
     x0 = first.target if _same_structure(first.target, x0) else x0
     valid = tree.all_finite(x0) & (tol >= 0)
-    begun = _Iterate(x0, state, stopping.no_evidence(x0))
-    end = loop.run(
+    begun = _Iterate(x0, state, stopping.no_evidence(x0), ledger.open_ledger(state, payload))
+    unproved = (x0, first.multipliers, scalar(x0, jnp.inf), scalar(x0, jnp.inf))
+    return loop.run(
         step,
-        loop.start(begun, (x0, first.multipliers), tree.dtype(x0), valid=valid),
+        loop.start(begun, unproved, tree.dtype(x0), valid=valid),
         max_steps=max_steps,
         block_size=_PROGRESS_BLOCK if progress else 1,
         history_length=history_length,
         progress=progress,
     )
-    return _result(end), end.state.optimizer_state
 
 
-def _result(end: loop.Loop) -> Result:
-    point, multipliers = end.best
+def _result(end: loop.Loop, certain: bool) -> MinimizeResult:
+    point, multipliers, stationarity, error = end.best
     # With no feasible point to show, the latest is more use than the first.
     show_latest = jnp.isinf(end.merit) & tree.all_finite(end.state.params)
     broken = end.status == Status.NONFINITE
-    return Result(
+    last = _read_report(end.state.optimizer_state, point) or Report()
+    extras = last.extras or {}
+    if "best_cut_error" in extras and certain:
+        # This method goes on improving its proof for the best point after it has found it.
+        stationarity, error = jnp.asarray(last.stationarity), extras["best_cut_error"]
+    return MinimizeResult(
         x=tree.where(show_latest, end.state.params, point),
         value=jnp.where(broken & jnp.isinf(end.merit), jnp.nan, end.merit),
         status=end.status,
         steps=end.steps,
         gap=jnp.where(broken, jnp.inf, stopping.gap(end.merit, end.state.evidence)),
-        dual=multipliers,
+        dual=last.multipliers if "best_cut_error" in extras else multipliers,
         history=end.history,
+        stationarity=stationarity,
+        cut_error=error,
+        subgradient=extras.get("aggregate"),
+        nonconvex=extras.get("nonconvex", jnp.array(False)),
     )
 
 

@@ -17,16 +17,14 @@ from nonsmooth_jax.core.checks import (
     resolve_max_steps,
     resolve_tol,
 )
-from nonsmooth_jax.core.result import Result
 from nonsmooth_jax.core.tracing import Hoisted, Packed
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
-from nonsmooth_jax.driver.default import default_method
+from nonsmooth_jax.driver.default import DEFAULT_MAX_STEPS, default_method
 from nonsmooth_jax.driver.derivatives import attach_derivatives
 from nonsmooth_jax.driver.iteration import iterate
 from nonsmooth_jax.driver.oracle import make_oracle, scalar_objective
+from nonsmooth_jax.driver.result import MinimizeResult
 from nonsmooth_jax.sets import ConvexSet
-
-_DEFAULT_MAX_STEPS = 10_000
 
 
 def minimize(
@@ -41,7 +39,7 @@ def minimize(
     max_steps: int | Array | None = None,
     history: bool = False,
     progress: bool = False,
-) -> Result:
+) -> MinimizeResult:
     """Minimise a convex function, together with any penalty or constraint of the method.
 
     The call is compiled once for each `fun`. Pass data through `args` and it is not compiled
@@ -80,7 +78,7 @@ def minimize(
     args = args if isinstance(args, tuple) else (args,)
     _refuse_nan(args)
     tol = resolve_tol(tol, tree.dtype(x0))
-    max_steps = resolve_max_steps(max_steps, _DEFAULT_MAX_STEPS)
+    max_steps = resolve_max_steps(max_steps, DEFAULT_MAX_STEPS)
     require(max_steps > 0, "max_steps must be at least 1")
     require(not history or is_concrete(max_steps), "history needs a max_steps that is not traced")
 
@@ -114,16 +112,16 @@ def _solve(
     max_steps: int | Array,
     history_length: int | None,
     progress: bool,
-) -> Result:
+) -> MinimizeResult:
     fun, args, method = problem.unpack()
     optimizer = optax.with_extra_args_support(method)
     objective = Hoisted(scalar_objective(fun, args), x0)
 
-    def run() -> tuple[Result, PyTree]:
+    def run() -> tuple[MinimizeResult, PyTree]:
         oracle = make_oracle(objective, x0)
         return iterate(oracle, x0, optimizer, tol, max_steps, history_length, progress)
 
     # Nothing is differentiated through the steps, not even what a closure holds.
     traced = Hoisted(run)
     result, state = jax.lax.stop_gradient(traced)()
-    return attach_derivatives(result, objective, optimizer, state, traced.constants)
+    return attach_derivatives(result, objective, optimizer, state, traced.constants, tol)

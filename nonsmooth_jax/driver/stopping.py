@@ -13,6 +13,8 @@ from nonsmooth_jax.methods.protocol import Report, scalar
 # A run has stalled after this many steps that move by rounding error alone and improve nothing.
 _IDLE_STEPS = 30
 _ROUNDING_ULPS = 32
+# A computed lower bound is trusted to this many units in the last place.
+_BOUND_ULPS = 2
 
 
 class Evidence(NamedTuple):
@@ -78,6 +80,7 @@ def judge(
     moved = movement > _ROUNDING_ULPS * jnp.finfo(merit.dtype).eps
     advanced = moved | (merit < best) | (stationarity < evidence.flattest)
     exact = usable & (stationarity == 0)
+    bound -= _BOUND_ULPS * jnp.finfo(merit.dtype).eps * _finite(jnp.abs(bound))
     bound = jnp.where(exact & (infeasibility == 0), jnp.fmax(bound, objective - error), bound)
     size = jnp.maximum(_finite(jnp.abs(objective)), _finite(grad_norm) * reach)
     evidence = Evidence(

@@ -117,6 +117,10 @@ class Method(Struct):
         """What is minimised beside the function, for derivatives at `x`; `None` if unknown."""
         return None
 
+    def region(self) -> tuple[Any, Any] | None:
+        """A black-box method's set and inequalities, for the optimal value's derivative."""
+        return None
+
     def as_transformation(self) -> optax.GradientTransformationExtraArgs:
         """The optax form. It is a pytree, so new numbers cause no retracing."""
         # Flax NNX refuses an optimizer that holds arrays, but lets plain numbers through.

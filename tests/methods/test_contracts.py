@@ -9,9 +9,9 @@ import pytest
 
 import nonsmooth_jax as nsj
 from tests.lowering import assert_lowers_without_callbacks
-from tests.methods import cases
+from tests.methods import blackbox_cases, cases
 
-CASES = cases.CASES
+CASES = cases.CASES | blackbox_cases.CASES
 every_method = pytest.mark.parametrize("name", CASES)
 
 

@@ -1,10 +1,10 @@
 """The step that all cut-based methods share. A method only chooses where to ask next."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.checks import resolve_tol
@@ -12,7 +12,12 @@ from nonsmooth_jax.core.loop import RUNNING, first_status
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.methods.arguments import as_constraint
-from nonsmooth_jax.methods.inequalities import as_inequalities, count_inequalities, worst_violation
+from nonsmooth_jax.methods.inequalities import (
+    Inequalities,
+    as_inequalities,
+    count_inequalities,
+    worst_violation,
+)
 from nonsmooth_jax.methods.localization.cuts import mix
 from nonsmooth_jax.methods.localization.domain import Domain, dot
 from nonsmooth_jax.methods.localization.knowledge import (
@@ -24,7 +29,8 @@ from nonsmooth_jax.methods.localization.knowledge import (
 )
 from nonsmooth_jax.methods.localization.search import Answer, Question
 from nonsmooth_jax.methods.localization.subproblem import Walls, first_walls
-from nonsmooth_jax.methods.protocol import Method, Query, Report, scalar
+from nonsmooth_jax.methods.localization.verdict import Evidence, Headway, first_report, judge
+from nonsmooth_jax.methods.protocol import Method, Query, Report, Term, scalar
 from nonsmooth_jax.sets import ConvexSet
 
 # After an infinite or NaN value, the step from the centre is cut to this part.
@@ -40,8 +46,7 @@ class CutState(NamedTuple):
         knowledge: The best point and the cuts.
         walls: What is known of the constraint set.
         sources: The part that each inequality has in each cut.
-        idle_steps: Steps since the value or the certificate last improved.
-        least_bound: The best that the certificate has been.
+        headway: What shows whether the run has stalled.
         own: The method's own state.
         report: What `minimize` reads.
     """
@@ -51,8 +56,7 @@ class CutState(NamedTuple):
     knowledge: Knowledge
     walls: Walls
     sources: Array
-    idle_steps: Array
-    least_bound: Array
+    headway: Headway
     own: Any
     report: Report
 
@@ -85,7 +89,7 @@ class CutMethod(Method):
     """A method that keeps the oracle's answers as cuts, and proves its answer from them."""
 
     constraint: ConvexSet | None
-    inequalities: Callable[[PyTree], PyTree] | None
+    inequalities: Inequalities | None
     name: ClassVar[str]
 
     def __post_init__(self) -> None:
@@ -115,26 +119,25 @@ class CutMethod(Method):
     def needs(self) -> tuple[str, ...]:
         return ("value",)
 
+    def region(self) -> tuple[ConvexSet | None, Inequalities | None]:
+        return self.constraint, self.inequalities
+
+    def terms(self, state: CutState, x: PyTree) -> list[Term] | None:
+        return [Term(as_constraint(self.constraint))] if self.inequalities is None else None
+
     def init(self, params: PyTree) -> CutState:
         domain = Domain(self.constraint, params)
         memory, dense = self.capacity(domain.size)
         x, own = self.begin(domain, domain.project(domain.flatten(params)))
         sources = jnp.zeros((memory, count_inequalities(self.inequalities, params)), domain.dtype)
-        never, no, zero = scalar(params, jnp.inf), jnp.array(False), jnp.zeros((), jnp.int32)
-        report = Report(
-            objective=never,
-            infeasibility=never,
-            lower_bound=-never,
-            stationarity=never,
-            cut_error=never,
-            status=jnp.asarray(RUNNING, jnp.int32),
-            multipliers=None if self.inequalities is None else sources[0],
-            target=domain.unflatten(x),
-            extras={"proved": no, "nonconvex": no, "best_cut_error": never},
-        )
+        multipliers = None if self.inequalities is None else sources[0]
+        report = first_report(domain.unflatten(x))._replace(multipliers=multipliers)
+        zero = jnp.zeros((), jnp.int32)
         tol = scalar(params, resolve_tol(None, domain.dtype))
         known, walls = know_nothing(x, memory), first_walls(domain, dense)
-        return CutState(zero, tol, known, walls, sources, zero, never, own, report)
+        return CutState(
+            zero, tol, known, walls, sources, Headway(zero, scalar(params, jnp.inf)), own, report
+        )
 
     def step(self, state: CutState, query: Query) -> tuple[PyTree, CutState]:
         domain = Domain(self.constraint, query.params)
@@ -156,13 +159,19 @@ class CutMethod(Method):
         target = domain.unflatten(jnp.where(lost, known.centre, point))
         known = known._replace(cuts=known.cuts._replace(weights=weights))
         sources = mix(state.sources, known.cuts.placement, source) if source.size else state.sources
-        moved = state._replace(
-            num_steps=state.num_steps + 1, knowledge=known, walls=walls, sources=sources, own=own
+        evidence = Evidence(known, news, choice.answer.certificate, choice.lower_bound, allowed)
+        report, headway = judge(
+            domain, evidence, state.report, state.headway, choice.stuck, self.patience(domain.size)
         )
-        moved = self._judge(moved, news, choice, allowed, lost, strayed)
+        status = first_status(
+            (jnp.all(jnp.isinf(known.cuts.errors)) & ~strayed, Status.NONFINITE),
+            (report.status != RUNNING, jnp.asarray(report.status)),
+            (lost, Status.STALLED),
+        )
         multipliers = None if self.inequalities is None else dot(weights, sources)
-        report = moved.report._replace(target=target, multipliers=multipliers)
-        return target, moved._replace(report=report)
+        report = report._replace(status=status, target=target, multipliers=multipliers)
+        count = optax.safe_increment(state.num_steps)
+        return target, CutState(count, state.tolerance, known, walls, sources, headway, own, report)
 
     def _read(self, domain: Domain, query: Query, planned: PyTree) -> tuple[Reading, Array, Array]:
         """The cut at the query: of the most violated inequality, or else of the objective."""
@@ -190,61 +199,6 @@ class CutMethod(Method):
             jnp.where(usable, slope, 0),
         )
         return Reading(point, height, slope, doubt, feasible, usable), source, strayed
-
-    def _judge(
-        self,
-        state: CutState,
-        news: News,
-        choice: Choice,
-        allowed: Array,
-        lost: Array,
-        strayed: Array,
-    ) -> CutState:
-        """Write what the certificate proves, and whether there is any point in going on."""
-        known, reading, proof = state.knowledge, news.reading, choice.answer.certificate
-        info = jnp.finfo(allowed.dtype)
-        trusted = known.feasible & ~known.nonconvex
-        rounding = info.eps * jnp.abs(known.best) * (proof.gap > 0)
-        lower = jnp.fmax(known.best - proof.gap - rounding, choice.lower_bound)
-        lower = jnp.where(trusted, jnp.fmax(lower, state.report.lower_bound), -jnp.inf)
-        bound = jnp.where(known.feasible, jnp.fmin(proof.bound, known.best - lower), jnp.inf)
-        closed = bound <= allowed
-
-        significant = news.decrease > jnp.maximum(1e-3 * allowed, known.resolution)
-        advanced = news.fresh | significant | (bound < 0.9 * state.least_bound)
-        patience = self.patience(len(known.centre))
-        # Where only rounding is left, or the same point comes again, waiting is of little use.
-        spent = (bound <= 8 * known.resolution) | (choice.stuck & reading.usable)
-        idle = jnp.where(advanced, 0, state.idle_steps + jnp.where(spent, patience // 8, 1))
-        escaped = tree.max_abs(known.centre) > info.max**0.35 * (1 + tree.max_abs(known.origin))
-        status = first_status(
-            (jnp.all(jnp.isinf(known.cuts.errors)) & ~strayed, Status.NONFINITE),
-            (~known.feasible & (proof.bound < 0.999 * known.violation), Status.INFEASIBLE),
-            (known.feasible & escaped & (news.decrease > allowed), Status.UNBOUNDED),
-            ((idle >= patience) | (closed & known.nonconvex), Status.STALLED),
-            (lost & reading.usable, Status.STALLED),
-        )
-        offered = reading.usable & reading.feasible
-        objective = jnp.where(offered, reading.height + reading.doubt, jnp.inf)
-        error = jnp.where(trusted, proof.error, jnp.inf)
-        fresh_proof = jnp.isfinite(proof.error) | (news.decrease > 0) | ~trusted
-        error = jnp.where(fresh_proof, error, state.report.extras["best_cut_error"])
-        slope = jnp.where(jnp.isfinite(error), tree.norm(proof.slope), jnp.inf)
-        report = state.report._replace(
-            objective=objective,
-            infeasibility=jnp.where(offered, 0, jnp.inf),
-            lower_bound=lower,
-            stationarity=jnp.where(fresh_proof, slope, state.report.stationarity),
-            cut_error=jnp.where(offered, error + (objective - known.best), jnp.inf),
-            status=status,
-            extras={
-                "proved": closed & trusted,
-                "nonconvex": known.nonconvex,
-                "best_cut_error": error,
-            },
-        )
-        least = jnp.where(advanced, jnp.minimum(bound, state.least_bound), state.least_bound)
-        return state._replace(idle_steps=idle, least_bound=least, report=report)
 
 
 def _question(state: CutState, known: Knowledge, allowed: Array) -> Question:

@@ -1,0 +1,116 @@
+"""A subgradient method that finds its own step size."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import optax
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.methods.arguments import as_constraint
+from nonsmooth_jax.methods.cuts import Cut, oracle_cut, uncertified
+from nonsmooth_jax.methods.protocol import Method, Query, Report, Term, scalar
+from nonsmooth_jax.methods.running_cut import blend, least_value, no_cut, report_on
+from nonsmooth_jax.sets import ConvexSet
+
+_FIRST_DISTANCE = 1e-3
+# An epoch lasts this many steps, and this part of all the steps before it.
+_EPOCH_STEPS, _EPOCH_SHARE = 60, 0.1
+# An epoch starts from this part of the distance that the last one covered.
+_RESTART_SHARE = 0.3
+
+
+class DistanceState(NamedTuple):
+    """The state of `distance_over_gradients`. All but the first field describe this epoch.
+
+    Attributes:
+        num_steps: Steps taken.
+        epoch_steps: Those since the last restart.
+        origin: The first point.
+        distance: The furthest that an iterate has been from it.
+        gradient_size: `√Σ‖g‖²`.
+        total_weight: The sum of the weights of the two means.
+        mean_point: The mean of the iterates.
+        mean_cut: The mean of their cuts.
+        report: What `minimize` reads.
+    """
+
+    num_steps: Array
+    epoch_steps: Array
+    origin: PyTree
+    distance: Array
+    gradient_size: Array
+    total_weight: Array
+    mean_point: PyTree
+    mean_cut: Cut
+    report: Report
+
+
+class _DistanceOverGradients(Method):
+    constraint: ConvexSet | None
+    name: ClassVar[str] = "distance_over_gradients"
+
+    def init(self, params: PyTree) -> DistanceState:
+        x = as_constraint(self.constraint).prox(params, 1.0)
+        report = uncertified(x)._replace(lower_bound=scalar(x, -jnp.inf), target=x)
+        distance, zero = _FIRST_DISTANCE * (1 + tree.norm(x)), scalar(x, 0)
+        count = jnp.zeros((), jnp.int32)
+        return DistanceState(count, count, x, distance, zero, zero, x, no_cut(x), report)
+
+    def step(self, state: DistanceState, query: Query) -> tuple[PyTree, DistanceState]:
+        x, indicator = query.params, as_constraint(self.constraint)
+        distance = jnp.maximum(state.distance, tree.norm(tree.sub(x, state.origin)))
+        gradient_size = jnp.hypot(state.gradient_size, tree.norm(query.direction))
+        size = distance / jnp.where(gradient_size > 0, gradient_size, 1)
+
+        weight = distance * (state.epoch_steps + 1)
+        total = state.total_weight + weight
+        mean = tree.add_scaled(state.mean_point, weight / total, tree.sub(x, state.mean_point))
+        restart = state.epoch_steps >= _EPOCH_STEPS + _EPOCH_SHARE * state.num_steps
+        free = tree.where(restart, mean, tree.add_scaled(x, -size, query.direction))
+        target = indicator.prox(free, 1.0)
+
+        cut, report = state.mean_cut, state.report
+        if query.has_value:
+            cut = blend(cut, 1 - weight / total, oracle_cut(query), weight / total)
+            # A zero subgradient proves more alone than in any mean.
+            cut = tree.where(tree.max_abs(query.grad) == 0, oracle_cut(query), cut)
+            report = report_on(x, query.value + indicator(x), cut, indicator, size)
+            report = report._replace(lower_bound=least_value(cut, self.constraint))
+        covered = jnp.maximum(tree.norm(tree.sub(target, state.origin)), 0.1 * distance)
+        return target, DistanceState(
+            num_steps=optax.safe_increment(state.num_steps),
+            epoch_steps=jnp.where(restart, 0, state.epoch_steps + 1),
+            origin=tree.where(restart, target, state.origin),
+            distance=jnp.where(restart, _RESTART_SHARE * covered, distance),
+            gradient_size=jnp.where(restart, 0, gradient_size),
+            total_weight=jnp.where(restart, 0, total),
+            mean_point=mean,
+            mean_cut=cut,
+            report=report._replace(target=target),
+        )
+
+    def region(self) -> tuple[ConvexSet | None, None]:
+        return self.constraint, None
+
+    def terms(self, state: DistanceState, x: PyTree) -> list[Term]:
+        return [Term(as_constraint(self.constraint))]
+
+
+def distance_over_gradients(
+    constraint: ConvexSet | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The subgradient method with steps `t = max‖x - x₀‖ / √Σ‖g‖²`, which need no tuning.
+
+    It restarts from the mean of its iterates after epochs of growing length, which lets the steps
+    shrink geometrically near a sharp minimum. It keeps five vectors, so it suits dimensions too
+    large for `bundle`.
+
+    Args:
+        constraint: A set to stay in. On a bounded one the result has a `gap`.
+
+    References:
+        M. Ivgi, O. Hinder and Y. Carmon, DoG is SGD's best friend, 2023.
+    """
+    as_constraint(constraint)
+    return _DistanceOverGradients(constraint).as_transformation()

@@ -1,0 +1,143 @@
+"""The subgradient method for inequality constraints."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import optax
+
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.checks import require
+from nonsmooth_jax.core.loop import first_status
+from nonsmooth_jax.core.result import Status
+from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.methods.arguments import as_constraint
+from nonsmooth_jax.methods.cuts import Cut, oracle_cut, uncertified
+from nonsmooth_jax.methods.inequalities import (
+    Inequalities,
+    as_inequalities,
+    count_inequalities,
+    worst_violation,
+)
+from nonsmooth_jax.methods.protocol import Method, Query, Report, scalar
+from nonsmooth_jax.methods.running_cut import blend, least_value, no_cut, report_on
+from nonsmooth_jax.sets import ConvexSet
+from nonsmooth_jax.steps.rules import StepLike, StepRule, as_rule, step_size
+
+# Polyak's exact step only approaches a curved boundary. A slightly longer one crosses it.
+_OVERSHOOT = 1.1
+
+
+class SwitchingState(NamedTuple):
+    """The state of `switching_subgradient`.
+
+    Attributes:
+        num_steps: Steps taken, of both kinds.
+        best_value: The least value at a feasible point.
+        objective_weight: The total weight of the objective's cuts.
+        inequality_weights: That of each inequality's.
+        summed_cut: The weighted sum of all the cuts, which lies below a Lagrangian.
+        report: What `minimize` reads.
+    """
+
+    num_steps: Array
+    best_value: Array
+    objective_weight: Array
+    inequality_weights: Array
+    summed_cut: Cut
+    report: Report
+
+
+class _Switching(Method):
+    inequalities: Inequalities
+    rule: StepRule
+    constraint: ConvexSet | None
+    name: ClassVar[str] = "switching_subgradient"
+
+    def needs(self) -> tuple[str, ...]:
+        return ("value",) if self.rule.needs_value else ()
+
+    def region(self) -> tuple[ConvexSet | None, Inequalities]:
+        return self.constraint, self.inequalities
+
+    def init(self, params: PyTree) -> SwitchingState:
+        x, never = as_constraint(self.constraint).prox(params, 1.0), scalar(params, jnp.inf)
+        weights = jnp.zeros(count_inequalities(self.inequalities, x), never.dtype)
+        report = uncertified(x)._replace(
+            infeasibility=never, lower_bound=-never, status=first_status(), multipliers=weights
+        )
+        count = jnp.zeros((), jnp.int32)
+        report = report._replace(target=x)
+        return SwitchingState(count, never, scalar(x, 0), weights, no_cut(x), report)
+
+    def step(self, state: SwitchingState, query: Query) -> tuple[PyTree, SwitchingState]:
+        x, k = query.params, optax.safe_increment(state.num_steps)
+        indicator, worst = as_constraint(self.constraint), worst_violation(self.inequalities, x)
+        feasible = worst.satisfied
+        objective = jnp.where(feasible, query.value + indicator(x), jnp.inf)
+        best = jnp.fmin(state.best_value, objective)
+
+        direction = tree.where(feasible, query.direction, worst.slope)
+        norm = tree.norm(direction)
+        safe = jnp.where(norm > 0, norm, 1)
+        size = jnp.where(
+            feasible,
+            step_size(self.rule, k, norm, query.value, best),
+            _OVERSHOOT * worst.amount / safe / safe,
+        )
+        target = indicator.prox(tree.add_scaled(x, -size, direction), 1.0)
+        state = state._replace(num_steps=k, best_value=best)
+        if not query.has_value:
+            return target, state
+
+        # Older cuts fade, so that the long early steps do not spoil the certificate for ever.
+        keep = (k / (k + 2)).astype(size.dtype) * (tree.max_abs(worst.slope) + feasible > 0)
+        keep *= ~(feasible & (tree.max_abs(query.grad) == 0))
+        cut = tree.where(feasible, oracle_cut(query), Cut(x, worst.amount, worst.slope))
+        state = state._replace(
+            objective_weight=keep * state.objective_weight + size * feasible,
+            inequality_weights=keep * state.inequality_weights + size * ~feasible * worst.source,
+            summed_cut=blend(state.summed_cut, keep, cut, size),
+        )
+        return target, state._replace(report=self._report(state, objective, size, target))
+
+    def _report(
+        self, state: SwitchingState, objective: Array, size: Array, target: PyTree
+    ) -> Report:
+        (x, value, slope), weight = state.summed_cut, state.objective_weight
+        known = weight > 0
+        share = 1 / jnp.where(known, weight, 1)
+        cut = Cut(x, share * value, tree.scale(slope, share))
+        least = least_value(cut, self.constraint)
+        report = report_on(x, objective, cut, as_constraint(self.constraint), size)
+        return report._replace(
+            infeasibility=jnp.where(objective == jnp.inf, jnp.inf, 0),
+            lower_bound=jnp.maximum(jnp.where(known, least, -jnp.inf), self.rule.lower_bound()),
+            stationarity=jnp.where(known, report.stationarity, jnp.inf),
+            # With no objective cut in it, a sum that is positive everywhere refutes feasibility.
+            status=first_status((~known & (least > 0), Status.INFEASIBLE)),
+            multipliers=share * known * state.inequality_weights,
+            target=target,
+        )
+
+
+def switching_subgradient(
+    inequalities: Inequalities, step: StepLike, constraint: ConvexSet | None = None
+) -> optax.GradientTransformationExtraArgs:
+    """The subgradient method subject to `inequalities(x) <= 0`.
+
+    At a feasible point it steps along a subgradient of the objective. Elsewhere it takes Polyak's
+    step `h / ‖g‖²`, lengthened by a tenth, for the most violated inequality `h`. `minimize` returns
+    the best feasible point. If it met none, `value` is `inf`, and the status is `INFEASIBLE` where
+    that has been proved.
+
+    Args:
+        inequalities: A function of `x` that gives an array or a pytree of convex functions.
+        step: The size of the objective's steps: a number, a schedule or a rule from `nsj.steps`.
+        constraint: A set to stay in as well. On a bounded one the result has a `gap`.
+
+    References:
+        B. T. Polyak, A general method for solving extremal problems, 1967.
+    """
+    require(inequalities is not None, "switching_subgradient needs inequalities")
+    as_constraint(constraint)
+    return _Switching(as_inequalities(inequalities), as_rule(step), constraint).as_transformation()
