@@ -135,11 +135,14 @@ def denoising(options):
         ),
     }
     print(f"\nFirst call: {common.timed(lambda: solvers['primal_dual'](1))[0]:.2f} s")
-    least = objective(np.asarray(solvers["primal_dual"](300)))
-    common.print_header("solver", "steps", "s", "objective above the least found")
+    least = objective(np.asarray(solvers["primal_dual"](360)))
+    common.print_header("solver", "relative excess", "steps", "s")
     for name, solve in solvers.items():
-        steps, seconds = fewest_steps(solve, lambda x: objective(x) <= least * (1 + 2e-3), 23)
-        common.print_row(name, steps, seconds, "at most 0.2%")
+        steps = 23
+        for excess in (1e-3, 1e-4):
+            ceiling = least * (1 + excess)
+            steps, seconds = fewest_steps(solve, lambda x, c=ceiling: objective(x) <= c, steps)
+            common.print_row(name, excess, steps, seconds)
 
 
 if __name__ == "__main__":
