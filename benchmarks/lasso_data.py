@@ -43,11 +43,14 @@ def text_problem(data, name, *, normalise=True):
 
 
 def lasso_gap(X, y, lam, w):
-    """The duality gap of the rescaled residual, as a share of the loss at zero."""
-    residual = y - X @ w
-    dual = residual / max(1, np.abs(X.T @ residual).max() / lam)
-    value = residual @ residual / 2 + lam * np.abs(w).sum()
-    return (value - dual @ y + dual @ dual / 2) / (y @ y / 2)
+    """The duality gap of the rescaled residual, as a share of the loss at zero.
+
+    With several penalties, `w` has a row for each.
+    """
+    residual = y - (X @ w.T).T
+    dual = residual / np.maximum(1, np.abs(X.T @ residual.T).max(axis=0) / lam)[..., None]
+    value = np.sum(residual**2, axis=-1) / 2 + lam * np.abs(w).sum(axis=-1)
+    return (value - dual @ y + np.sum(dual**2, axis=-1) / 2) / (y @ y / 2)
 
 
 def logistic_gap(X, y, lam, w):
