@@ -48,25 +48,27 @@ def solve_active_system(
     curvature = jnp.zeros_like(column_scale) if q is None else q * column_scale**2
     inverse = _pseudoinverse(jax.lax.stop_gradient(B))
 
-    def multiply(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        return curvature * unknowns[0] + B.rmatvec(unknowns[1]), B.matvec(unknowns[0])
+    def multiply(unknowns: Array) -> Array:
+        dx, minus_dy = jnp.split(unknowns, [free.size])
+        return jnp.concatenate([curvature * dx + B.rmatvec(minus_dy), B.matvec(dx)])
 
     def along_face(vector: Array) -> Array:
         return vector - inverse.project(vector)
 
-    def solve(_: Map, right: tuple[Array, Array]) -> tuple[Array, Array]:
-        dx = inverse.apply(right[1])
+    def bend(vector: Array) -> Array:
+        return along_face(curvature * along_face(vector))
+
+    def solve(_: Map, right: Array) -> Array:
+        forces, sides = jnp.split(right, [free.size])
+        dx = inverse.apply(sides)
         if q is not None:
+            dx += _least_squares(bend, bend, forces - curvature * dx)
+        return jnp.concatenate([dx, inverse.transposed(forces - curvature * dx)])
 
-            def bend(vector: Array) -> Array:
-                return along_face(curvature * along_face(vector))
-
-            dx += _least_squares(bend, bend, right[0] - curvature * dx)
-        return dx, inverse.transposed(right[0] - curvature * dx)
-
-    right = column_scale * forces, row_scale * sides
-    dx, minus_dy = jax.lax.custom_linear_solve(multiply, right, solve, symmetric=True)
-    return column_scale * dx, -row_scale * minus_dy
+    scale = jnp.concatenate([column_scale, row_scale])
+    right = scale * jnp.concatenate([forces, sides])
+    unknowns = scale * jax.lax.custom_linear_solve(multiply, right, solve, symmetric=True)
+    return unknowns[: free.size], -unknowns[free.size :]
 
 
 def _scales(

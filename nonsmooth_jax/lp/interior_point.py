@@ -23,7 +23,8 @@ from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.result import Answer, Interrupted
 from nonsmooth_jax.lp.verification import Verifier
 
-_USUAL_STEPS, _MOST_STEPS = 30, 500
+MOST_STEPS = 500
+_USUAL_STEPS = 30
 # Outside jit, the clock and Ctrl-C are heeded after about this much work.
 _WORK_BETWEEN_LOOKS = 1e10
 
@@ -62,8 +63,8 @@ def interior_point(
     """
     if reason := refusal(lp.A):
         raise ValueError(f'The interior-point method {reason}. Use method="pdhg".')
-    max_steps = resolve_max_steps(max_steps, _MOST_STEPS)
-    length = min(max_steps, _MOST_STEPS) if is_concrete(max_steps) else _MOST_STEPS
+    max_steps = resolve_max_steps(max_steps, MOST_STEPS)
+    length = min(max_steps, MOST_STEPS) if is_concrete(max_steps) else MOST_STEPS
     host = is_concrete((lp, quadratic, verifier, tol, max_steps)) and not _is_tracing()
     judge = _judge(lp, quadratic, verifier, host)
     A = judge.lp.A

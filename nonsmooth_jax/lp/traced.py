@@ -17,7 +17,7 @@ from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
 from nonsmooth_jax.lp.derivatives import attach_derivatives
 from nonsmooth_jax.lp.first_order.halpern import Pair
-from nonsmooth_jax.lp.interior_point import _MOST_STEPS as INTERIOR_STEPS
+from nonsmooth_jax.lp.interior_point import MOST_STEPS as INTERIOR_STEPS
 from nonsmooth_jax.lp.interior_point import interior_point
 from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.pdhg import DEFAULT_STEPS, pdhg
