@@ -76,7 +76,7 @@ class LogBarrier(Separable):
         unit = jax.lax.stop_gradient(jnp.maximum(jnp.abs(v), jnp.sqrt(pull)))
         square = divide(v, unit) ** 2 + 4 * divide(divide(pull, unit), unit)
         larger = (jnp.where(v < 0, -v, v) + unit * jnp.sqrt(jnp.where(unit == 0, 1, square))) / 2
-        return jnp.where(v <= 0, divide(pull, larger), larger)
+        return jnp.where(v < 0, divide(pull, larger), larger)
 
     def _conjugate_at(self, y: Array) -> Array:
         return self.weight * (_minus_log(-y / self.weight) - 1)
