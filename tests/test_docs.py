@@ -21,7 +21,7 @@ def test_page(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__page__"}
     # A reader starts with JAX's default precision, unless the page changes it.
-    with jax.enable_x64("jax_enable_x64\", True)" in "".join(BLOCK.findall(text))):
+    with jax.enable_x64('jax_enable_x64", True)' in "".join(BLOCK.findall(text))):
         for block in BLOCK.finditer(text):
             padding = "\n" * text.count("\n", 0, block.start(1))
             exec(compile(padding + block[1], page, "exec"), namespace)

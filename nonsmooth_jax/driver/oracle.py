@@ -1,12 +1,15 @@
 """The objective as an oracle of values and subgradients."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from nonsmooth_jax.calculus.subgradient import linearize_at_kinks
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tracing import Hoisted
 from nonsmooth_jax.core.types import Array, PyTree
 
 
@@ -39,6 +42,28 @@ def scalar_objective(fun: Callable[..., Array], args: tuple) -> Callable[[PyTree
     return objective
 
 
-def make_oracle(objective: Callable[[PyTree], Array], x0: PyTree) -> Oracle:
+def make_oracle(objective: Hoisted, x0: PyTree) -> Oracle:
     """Build the oracle for points like `x0`."""
-    return Oracle(jax.value_and_grad(objective), objective, True)
+    certain: list[bool] = []
+
+    @jax.jit  # However often a method asks, the calculus is traced once.
+    def evaluate(function: Hoisted, x: PyTree) -> tuple[Array, PyTree]:
+        found = linearize_at_kinks(function, x)
+        certain.append(found.certain)
+        # Where no slope could be resolved this is plain autodiff, whose zero proves nothing.
+        empty = ~found.resolved & jnp.isfinite(found.value) & (tree.max_abs(found.subgradient) == 0)
+        return found.value, tree.scale(found.subgradient, jnp.where(empty, jnp.nan, 1))
+
+    @jax.custom_jvp
+    def value(function: Hoisted, x: PyTree) -> Array:
+        return function(x)
+
+    @value.defjvp
+    def _along_subgradient(
+        primals: tuple[Hoisted, PyTree], tangents: PyTree
+    ) -> tuple[Array, Array]:
+        answer, subgradient = evaluate(*primals)
+        return answer, tree.vdot(subgradient, tangents[1])
+
+    jax.eval_shape(evaluate, objective, x0)
+    return Oracle(partial(evaluate, objective), partial(value, objective), certain[0])

@@ -155,7 +155,7 @@ def test_least_l1_norm_against_highs():
     method = nsj.subgradient_method(steps.square_summable(0.1), redundant)
     result = nsj.minimize(nsj.atoms.l1_norm, np.zeros(1000), method, max_steps=3000)
     np.testing.assert_allclose(A @ result.x, b, atol=1e-10)
-    assert 0 <= result.value - optimum < 0.03
+    assert optimum <= result.value < 1.02 * optimum
 
 
 def test_a_chain_that_bends_the_path_voids_the_radius_bound():
