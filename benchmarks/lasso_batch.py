@@ -22,7 +22,9 @@ def problems(count=1000, samples=50, features=200, nonzeros=10):
 def main():
     options = common.configure(lasso_race.parser(__doc__, ("batch",)))
     X, y, lams = problems()
-    solve = jax.jit(jax.vmap(lambda X, y, lam, tol: nsj.lasso(X, y, lam, tol=tol).x, (0, 0, 0, None)))
+    solve = jax.jit(
+        jax.vmap(lambda X, y, lam, tol: nsj.lasso(X, y, lam, tol=tol).x, (0, 0, 0, None))
+    )
     members = [(np.asfortranarray(A), b, lam) for A, b, lam in zip(X, y, lams, strict=True)]
 
     def loop(factor):

@@ -16,10 +16,10 @@ def lasso_peers(X, y, lam):
 
     alpha = lam / len(y)
 
-    def fit(kind, tol, X=X, **options):
+    def fit(kind, tol, **options):
         return kind(alpha=alpha, fit_intercept=False, tol=tol, **options).fit(X, y).coef_
 
-    fit(skglm.Lasso, 1e-4, X[:, :20])  # Numba compiles here, outside the timing.
+    fit(skglm.Lasso, 1e-9, max_iter=2, max_epochs=12)  # Numba compiles here, outside the timing.
     return {
         # Its own test is our gap, as a share of ‖y‖² and not half of that.
         "scikit-learn": lambda f: fit(linear_model.Lasso, 5e-7 * f, max_iter=MANY, copy_X=False),
@@ -47,13 +47,13 @@ def logistic_peers(X, y, lam):
         )
         return model.fit(by_rows, y).coef_.ravel()
 
-    def with_skglm(factor, X=X):
+    def with_skglm(factor, max_iter=1000):
         model = skglm.SparseLogisticRegression(
-            alpha=alpha, fit_intercept=False, tol=1e-3 * alpha * factor, max_iter=1000
+            alpha=alpha, fit_intercept=False, tol=1e-3 * alpha * factor, max_iter=max_iter
         )
         return model.fit(X, y).coef_.ravel()
 
-    with_skglm(1.0, X[:, :20])
+    with_skglm(1.0, max_iter=2)
     return {"liblinear": with_liblinear, "skglm": with_skglm}
 
 

@@ -18,7 +18,8 @@ from nonsmooth_jax.models.path import Grid, at_penalty, follow, plan_path
 from nonsmooth_jax.models.penalties import L1
 from nonsmooth_jax.models.problem import Offsets, Problem
 from nonsmooth_jax.models.result import CrossValidationResult
-from nonsmooth_jax.models.sharding import batched
+from nonsmooth_jax.core.batching import sequential_on_cpu
+from nonsmooth_jax.models.compilation import compiled
 
 
 def lasso_cv(
@@ -101,10 +102,12 @@ def _masks(inputs: Inputs, loss: Loss, folds: Any) -> tuple[Any, Any]:
     return ~test, test
 
 
-@jax.jit
+@compiled
 def _validate(problem: Problem, grid: Grid, train: Array, test: Array, stop: Limits) -> tuple:
     """Each fold's losses and statuses, and the best l1 and ridge penalties."""
-    solve = jax.vmap(batched(_one_fold, problem.plan.on_mesh), (None, None, 0, 0, None))
+    # Dealing the folds out to devices would give each a copy of a sharded matrix.
+    one_fold = _one_fold if problem.plan.on_mesh else sequential_on_cpu(_one_fold)
+    solve = jax.vmap(one_fold, (None, None, 0, 0, None))
     losses, statuses = solve(*jax.lax.stop_gradient((problem, grid, train, test, stop)))
     losses = undefined_derivative(losses, (problem, grid, train, test))
     best = jnp.argmin(jnp.mean(losses, axis=0))

@@ -15,7 +15,7 @@ from nonsmooth_jax.models.penalties import Penalty
 from nonsmooth_jax.models.problem import Access, Problem
 from nonsmooth_jax.models.quadratic import Quadratic, conjugate_gradients
 from nonsmooth_jax.models.result import ModelResult
-from nonsmooth_jax.models.sharding import batched
+from nonsmooth_jax.core.batching import sequential_on_cpu
 
 
 @jax.custom_jvp
@@ -86,7 +86,7 @@ def _solution_tangent(
     force = derivative(lambda p: p.design.rmatvec(residual) - p.penalty.gradient(w))
     force = jnp.where(face, force + design.rmatvec(centred(pushed)), 0)
     fixed = jax.lax.stop_gradient((problem, w, curvature))
-    solve = batched(_pseudo_solve, problem.plan.on_mesh)
+    solve = _pseudo_solve if problem.plan.on_mesh else sequential_on_cpu(_pseudo_solve)
     move = jax.lax.custom_linear_solve(
         hessian_times, force, lambda _, b: solve(*fixed, b), symmetric=True
     )

@@ -1,6 +1,5 @@
 """First-order steps on the working set, whose job is to find which coefficients are nonzero."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,7 +7,7 @@ import jax.numpy as jnp
 
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.models.columns import Columns
-from nonsmooth_jax.models.kernels import entry, run_as_one_kernel, with_entry
+from nonsmooth_jax.core.kernels import entry, run_as_one_kernel, with_entry
 from nonsmooth_jax.models.penalties import Penalty
 from nonsmooth_jax.models.quadratic import Quadratic
 
@@ -25,13 +24,12 @@ class Subproblem(NamedTuple):
     active: Array
 
 
-def descend(
-    sub: Subproblem, move: Array, c: Array, sweeps: Array | int, *, on_mesh: bool
-) -> tuple[Array, Array]:
+def descend(sub: Subproblem, move: Array, c: Array, sweeps: Array | int) -> tuple[Array, Array]:
     """Coordinate descent where coordinates are cheap, and otherwise proximal gradient."""
     if sub.penalty.separable and sub.model.gram is not None:
-        sweep = functools.partial(_sweep_gram, sub, move, c, sweeps)
-        return sweep() if on_mesh else run_as_one_kernel(sweep)
+        if sub.model.fused:
+            return _sweep_gram(sub, move, c, sweeps)
+        return run_as_one_kernel(lambda: _sweep_gram(sub, move, c, sweeps))
     if sub.penalty.separable and isinstance(sub.model.design, Columns):
         return _sweep_columns(sub, sub.model.design, move, c, sweeps)
     return _proximal_gradient(sub, move, c, 3 * sweeps)

@@ -15,10 +15,11 @@ from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.norms import scrambled
 from nonsmooth_jax.linalg.operator import MatrixOperator, Operator
-from nonsmooth_jax.models.kernels import entry
+from nonsmooth_jax.core.kernels import entry
 
 # Random products that estimate the column norms of a matrix-free operator.
 _PROBES = 32
+_LONGEST_SUM = 512
 
 
 class Design(Struct):
@@ -101,11 +102,22 @@ class DenseDesign(Design):
         return jnp.matmul(columns, columns.T, precision=EXACT)
 
     def column_dot(self, j: Array, u: Array, live: Array, *, squared: bool = False) -> Array:
-        def dot(_: Array) -> Array:
-            column = entry(self.array, j)
-            return jnp.sum((column**2 if squared else column) * u)
+        # XLA hands a long sum to a library, which cannot be called from inside a kernel.
+        pieces = -(-u.size // _LONGEST_SUM)
+        width = -(-u.size // pieces)
 
-        return _once_if(live, dot, jnp.zeros((), u.dtype))
+        def add(piece: Array, total: Array) -> Array:
+            start = jnp.minimum(piece * width, u.size - width)
+            column, part = (
+                jax.lax.dynamic_slice_in_dim(a, start, width, allow_negative_indices=False)
+                for a in (entry(self.array, j), u)
+            )
+            terms = (column**2 if squared else column) * part
+            if pieces * width > u.size:
+                terms = jnp.where(start + jnp.arange(width) >= piece * width, terms, 0)
+            return total + jnp.sum(terms)
+
+        return jax.lax.fori_loop(0, jnp.where(live, pieces, 0), add, jnp.zeros((), u.dtype))
 
     def column_add(self, j: Array, u: Array, factor: Array, weights: Array | None = None) -> Array:
         def add(u: Array) -> Array:

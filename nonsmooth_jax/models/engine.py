@@ -18,9 +18,7 @@ from nonsmooth_jax.models.descent import Subproblem
 from nonsmooth_jax.models.point import Point, Scales, observe
 from nonsmooth_jax.models.problem import Access, Problem
 from nonsmooth_jax.models.subproblem import solve_subproblem
-import os
 
-P = lambda k, d: type(d)(os.environ.get(k, d))
 
 # Steps that may pass with neither the value nor the gap falling.
 _PATIENCE = 8
@@ -62,16 +60,6 @@ def solve(
             ((idle >= _PATIENCE) | (found.gap <= 2 * problem.eps * found.value), Status.STALLED),
             (run.steps >= max_steps, Status.MAX_STEPS),
         )
-        if P("V", 0):
-            jax.debug.print(
-                "step {} value {:.12e} relgap {:.2e} est {:.2e} nnz {} damp {:.1e}",
-                run.steps,
-                found.value,
-                found.gap / found.value,
-                found.estimate / found.value,
-                (point.coefficients != 0).sum(),
-                point.loss_damping,
-            )
         running = status == loop.RUNNING
         point = jax.lax.cond(
             running,
@@ -144,7 +132,7 @@ def _accuracy(
 ) -> Array:
     """The violation to leave: little beside what the next step will find, or the gap can bear."""
     worst, entering = jnp.max(scores), jnp.max(jnp.where(face, 0, scores))
-    laxity = P("GL", 1e-3) if problem.plan.access is Access.GRAM else P("CL", 0.1)
+    laxity = 1e-3 if problem.plan.access is Access.GRAM else 0.1
     # The gap is roughly proportional to the worst violation.
     share = jnp.fmin(0.3 * target / found.estimate, 0.1)
     if not problem.loss.quadratic:

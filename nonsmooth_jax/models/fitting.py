@@ -16,7 +16,8 @@ from nonsmooth_jax.models.derivatives import with_derivatives
 from nonsmooth_jax.models.point import Scales, first_point, measure
 from nonsmooth_jax.models.problem import Offsets, Problem
 from nonsmooth_jax.models.result import ModelResult
-from nonsmooth_jax.models.sharding import batched
+from nonsmooth_jax.core.batching import sequential_on_cpu
+from nonsmooth_jax.models.compilation import compiled
 
 Fitted = TypeVar("Fitted", bound=ModelResult)
 
@@ -67,12 +68,12 @@ def solve_smooth(problem: Problem, x0: Array | None, stop: Limits) -> ModelResul
     )
 
 
-@functools.partial(jax.jit, static_argnames="solver")
+@functools.partial(compiled, static=1)
 def fit(
     solver: Callable[..., ModelResult], problem: Problem, x0: Array | None, stop: Limits
 ) -> ModelResult:
     """Run a solver so that it can be batched and differentiated."""
-    found = batched(solver, problem.plan.on_mesh)(*jax.lax.stop_gradient((problem, x0, stop)))
+    found = sequential_on_cpu(solver)(*jax.lax.stop_gradient((problem, x0, stop)))
     found = with_derivatives(problem, found)
     return found.replace(x=found.x.T, dual=found.dual.T, intercept=found.intercept[..., 0])
 

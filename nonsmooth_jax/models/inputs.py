@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nonsmooth_jax.core.batching import mesh_of
 from nonsmooth_jax.core.checks import (
     as_real_array,
     is_concrete,
@@ -26,7 +27,6 @@ from nonsmooth_jax.models.design import DenseDesign, Design, OperatorDesign
 from nonsmooth_jax.models.losses import Logistic, Loss, Squared
 from nonsmooth_jax.models.penalties import L1, Penalty
 from nonsmooth_jax.models.problem import Access, Plan, Problem
-from nonsmooth_jax.models.sharding import is_on_mesh
 from nonsmooth_jax.models.sparse_design import SparseDesign
 
 
@@ -134,7 +134,7 @@ class Inputs:
         loops = jax.default_backend() == "cpu" and (
             dense or from_scipy or isinstance(X, SparseOperator)
         )
-        on_mesh = is_on_mesh((X, loss, penalty, others))
+        on_mesh = mesh_of((X, loss, penalty, others)) is not None
         plan = Plan.choose(X.shape, penalty, dense=dense, loops=loops, on_mesh=on_mesh)
         design: Design
         if dense:

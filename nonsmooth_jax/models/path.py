@@ -27,7 +27,8 @@ from nonsmooth_jax.models.penalties import L1
 from nonsmooth_jax.models.point import Point, first_point
 from nonsmooth_jax.models.problem import Offsets, Problem
 from nonsmooth_jax.models.result import ModelResult, PathResult
-from nonsmooth_jax.models.sharding import batched
+from nonsmooth_jax.core.batching import sequential_on_cpu
+from nonsmooth_jax.models.compilation import compiled
 
 
 def lambda_max(
@@ -161,10 +162,10 @@ def follow(
     return jax.lax.scan(advance, first_point(problem, scales, x0), grid)[1]
 
 
-@jax.jit
+@compiled
 def _fit_path(problem: Problem, grid: Grid, x0: Array | None, stop: Limits) -> PathResult:
     solver = functools.partial(follow, keep=lambda _, outcome, offsets: to_result(outcome, offsets))
-    found = batched(solver, problem.plan.on_mesh)(*jax.lax.stop_gradient((problem, grid, x0, stop)))
+    found = sequential_on_cpu(solver)(*jax.lax.stop_gradient((problem, grid, x0, stop)))
 
     def attach(penalties: Grid, result: ModelResult) -> ModelResult:
         return with_derivatives(at_penalty(problem, *penalties), result)
@@ -175,11 +176,11 @@ def _fit_path(problem: Problem, grid: Grid, x0: Array | None, stop: Limits) -> P
 
 def _largest_penalty(problem: Problem) -> Array:
     weights = problem.penalty.thresholds
-    return _critical_ratio(problem, some_free=not (is_concrete(weights) and np.all(weights)))
+    return _critical_ratio(not (is_concrete(weights) and np.all(weights)), problem)
 
 
-@functools.partial(jax.jit, static_argnames="some_free")
-def _critical_ratio(problem: Problem, some_free: bool) -> Array:
+@functools.partial(compiled, static=1)
+def _critical_ratio(some_free: bool, problem: Problem) -> Array:
     weights = problem.penalty.thresholds
     problem = jax.lax.stop_gradient(problem.offsets()).remove(problem)
     design, loss = problem.design.differentiable(), problem.loss

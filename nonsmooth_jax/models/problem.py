@@ -32,11 +32,13 @@ class Plan(NamedTuple):
     Attributes:
         access: How columns are reached.
         capacity: The most features that a working set can hold.
+        loops: Whether sequential loops over columns are fast: on one CPU, with a stored matrix.
         on_mesh: Whether some of the data is spread over several devices.
     """
 
     access: Access
     capacity: int
+    loops: bool
     on_mesh: bool
 
     @classmethod
@@ -49,11 +51,12 @@ class Plan(NamedTuple):
         bounded = penalty.separable and penalty.l2 is None
         capacity = min(features, 8 * math.ceil(1.5 * samples / 8) + 8) if bounded else features
         gathers_little = not on_mesh or 2 * capacity <= features
+        loops = loops and not on_mesh
         if dense and capacity <= _LARGEST_GRAM and gathers_little:
-            return cls(Access.GRAM, capacity, on_mesh)
-        if loops and not on_mesh:
-            return cls(Access.COLUMNS, capacity, on_mesh)
-        return cls(Access.PRODUCTS, features, on_mesh)
+            return cls(Access.GRAM, capacity, loops, on_mesh)
+        if loops:
+            return cls(Access.COLUMNS, capacity, loops, on_mesh)
+        return cls(Access.PRODUCTS, features, loops, on_mesh)
 
 
 class Problem(Struct):

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
-from nonsmooth_jax.core.struct import Struct
+from nonsmooth_jax.core.struct import Struct, static
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.models.columns import Columns
 from nonsmooth_jax.models.design import DenseDesign, Design
 from nonsmooth_jax.models.problem import Problem
+from nonsmooth_jax.models.small import combine_rows
 
 
 class Quadratic(Struct):
@@ -24,6 +25,7 @@ class Quadratic(Struct):
             subtracted from a sparse matrix.
         diagonal: That of `H`, kept positive.
         gram: `H` itself, where it is small enough to form.
+        fused: Whether the caller is inside one kernel, which can hold no matrix product.
     """
 
     design: Design
@@ -31,6 +33,7 @@ class Quadratic(Struct):
     means: Array | None
     diagonal: Array
     gram: Array | None
+    fused: bool = static(default=False)
 
     @classmethod
     def build(cls, problem: Problem, design: Design, curvature: Array, *, explicit: bool) -> Self:
@@ -71,6 +74,8 @@ class Quadratic(Struct):
         """`H move` on the mask, and zero elsewhere."""
         if self.gram is None:
             return self.correlate(self.curvature * self.image(move), mask)
+        if self.fused:
+            return jnp.where(mask, combine_rows(self.gram, move, move.size), 0)
         return jnp.where(mask, jnp.matmul(move, self.gram, precision=tree.EXACT), 0)
 
 

@@ -12,7 +12,7 @@ from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.sparse import SparseOperator
 from nonsmooth_jax.models.columns import Columns
 from nonsmooth_jax.models.design import Design
-from nonsmooth_jax.models.kernels import entry, with_entry
+from nonsmooth_jax.core.kernels import entry, with_entry
 
 # Entries handled by one turn of a loop, whose own overhead is that of several entries.
 _CHUNK = 4
@@ -21,8 +21,8 @@ _CHUNK = 4
 class SparseDesign(Design):
     """Column `j` has `values[k]` in row `rows[k]`, for `starts[j] <= k < starts[j + 1]`.
 
-    A row appears again in a column only with the value zero. The arrays end with a chunk of
-    padding, so that a slice never runs off them.
+    A row appears again in a column only with the value zero. The arrays end with at least a chunk
+    of padding, so that a slice never runs off them.
     """
 
     starts: Array
@@ -38,8 +38,12 @@ class SparseDesign(Design):
             matrix = matrix.copy()
             matrix.sum_duplicates()
 
+        # Resamples of one matrix then tend to share a length, and so a compilation.
+        unit = max(1024, 2 ** (int(matrix.nnz).bit_length() - 4))
+        padding = _CHUNK + -(matrix.nnz + _CHUNK) % unit
+
         def padded(array: np.ndarray, kind: Any) -> Any:
-            parts = (array[: matrix.nnz], np.zeros(_CHUNK, kind))
+            parts = (array[: matrix.nnz], np.zeros(padding, kind))
             return np.concatenate(parts, dtype=kind, casting="unsafe")
 
         starts = matrix.indptr.astype(np.uint32)

@@ -6,16 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.kernels import run_as_one_kernel
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.models.descent import Subproblem, descend
 from nonsmooth_jax.models.problem import Problem
 from nonsmooth_jax.models.quadratic import conjugate_gradients
-import os
 
-P = lambda k, d: type(d)(os.environ.get(k, d))
+from nonsmooth_jax.models.small import solve_on_face
 
 # Shorter and shorter Newton steps to try, before settling for the first breakpoint.
 _TRIALS = 4
+# Beyond this many features, LAPACK repays the cost of calling it.
+_LARGEST_FUSED = 256
 
 
 class _Round(NamedTuple):
@@ -29,7 +31,7 @@ class _Round(NamedTuple):
 
 def first_damping(problem: Problem) -> Array:
     """The share of the diagonal that is added to the Hessian until steps show what it needs."""
-    return jnp.asarray(P("MU0", 1e-3), problem.dtype)
+    return jnp.asarray(1e-3, problem.dtype)
 
 
 def solve_subproblem(
@@ -37,12 +39,14 @@ def solve_subproblem(
 ) -> tuple[Array, Array]:
     """A move that leaves each feature's violation below `allowed`, and the next damping."""
     direct = sub.model.gram is not None and sub.penalty.separable
-    sweeps, max_rounds = (P("GS", 8), 50) if direct else (P("CS", 3), P("CR", 10))
+    fused = direct and c.size <= _LARGEST_FUSED and problem.plan.loops
+    sub = sub._replace(model=sub.model.replace(fused=fused))
+    sweeps, max_rounds = (6, 50) if direct else (5, 10)
 
     def one_round(state: _Round) -> _Round:
         # Sweeps would put back what a blocked step has removed, before the face is minimised.
         count = jnp.where(state.blocked, 0, sweeps) if direct else sweeps
-        move, c = descend(sub, state.move, state.correlation, count, on_mesh=problem.plan.on_mesh)
+        move, c = descend(sub, state.move, state.correlation, count)
         w = sub.origin + move
         face = sub.penalty.face(w) & sub.active
         downhill = jnp.where(face, c - sub.penalty.gradient(w), 0)
@@ -51,32 +55,27 @@ def solve_subproblem(
         else:
             step = _iterative_step(sub, w, face, downhill, state.damping, allowed)
         move, c, length, blocked = _projected_search(sub, move, c, step)
-        factor = jnp.where(
-            length == 1, P("DOWN", 0.1), jnp.where(length < P("SHORT", 0.1), P("UP", 4.0), 1)
-        )
+        factor = jnp.where(length == 1, 0.1, jnp.where(length < 0.1, 10 if direct else 4, 1))
         damping = jnp.clip(state.damping * factor, 4 * problem.eps, 0.1).astype(problem.dtype)
-        violation = sub.penalty.violation(sub.origin + move, c)
-        unfinished = jnp.any(sub.active & (violation > allowed))
-        if P("V", 0):
-            jax.debug.print(
-                "   face {} len {:.2e} mu {:.1e} viol {:.2e} -> {}",
-                face.sum(),
-                length,
-                state.damping,
-                jnp.max(jnp.where(sub.active, violation / allowed, 0)),
-                (sub.origin + move != 0).sum(),
-            )
+        unfinished = jnp.any(sub.active & (sub.penalty.violation(sub.origin + move, c) > allowed))
         return _Round(move, c, damping, blocked, unfinished, state.count + 1)
 
-    start = _Round(jnp.zeros_like(c), c, damping, jnp.array(False), jnp.array(True), jnp.int32(0))
-    end = jax.lax.while_loop(lambda s: s.unfinished & (s.count < max_rounds), one_round, start)
-    return end.move, end.damping
+    def rounds() -> tuple[Array, Array]:
+        start = _Round(
+            jnp.zeros_like(c), c, damping, jnp.array(False), jnp.array(True), jnp.int32(0)
+        )
+        end = jax.lax.while_loop(lambda s: s.unfinished & (s.count < max_rounds), one_round, start)
+        return end.move, end.damping
+
+    return run_as_one_kernel(rounds) if fused else rounds()
 
 
 def _factored_step(sub: Subproblem, face: Array, downhill: Array, damping: Array) -> Array:
-    """Newton's step by Cholesky. It is NaN if the damping is too small for a singular face."""
+    """Newton's step by Cholesky. It may be NaN if the damping is too small for a singular face."""
     assert sub.model.gram is not None
     added = jnp.where(face, sub.penalty.ridge + damping * sub.model.diagonal, 1)
+    if sub.model.fused:
+        return solve_on_face(sub.model.gram, added, face, downhill)
     matrix = jnp.where(face[:, None] & face[None], sub.model.gram, 0) + jnp.diag(added)
     factor = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     return jax.scipy.linalg.cho_solve((factor, True), downhill)
@@ -94,13 +93,13 @@ def _iterative_step(
     def excess(residual: Array) -> Array:
         return jnp.max(jnp.where(face, sub.penalty.magnitude(residual) / allowed, 0))
 
-    goal = jnp.maximum(0.5, P("ETA", 0.03) * excess(downhill))
+    goal = jnp.maximum(0.5, 0.03 * excess(downhill))
     return conjugate_gradients(
         times,
         lambda residual: sub.penalty.precondition(w, diagonal, residual),
         downhill,
         lambda residual: excess(residual) > goal,
-        jnp.minimum(P("CGN", 1.0) / jnp.sqrt(damping), 5 * jnp.sum(face)) + 5,
+        jnp.minimum(jax.lax.rsqrt(damping), 5 * jnp.sum(face)) + 5,
     )
 
 

@@ -9,16 +9,14 @@ from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.norms import scrambled
 from nonsmooth_jax.models.columns import Columns
 from nonsmooth_jax.models.design import DenseDesign
-from nonsmooth_jax.models.kernels import entry, run_as_one_kernel, with_entry
+from nonsmooth_jax.core.kernels import entry, run_as_one_kernel, with_entry
 from nonsmooth_jax.models.penalties import Penalty
 from nonsmooth_jax.models.problem import Access, Problem
 from nonsmooth_jax.models.quadratic import Quadratic
-import os
 
-P = lambda k, d: type(d)(os.environ.get(k, d))
 
 # Room for new features, on top of a share that grows with the support.
-_NEWCOMERS = P("NEW", 200)
+_NEWCOMERS = 400
 # The share of a full working set that the support may take.
 _SUPPORT_SHARE = 0.85
 
@@ -77,9 +75,7 @@ def choose(problem: Problem, scores: Array, support: Array, seed: Array | int) -
     )
     priority = jnp.where(support, 2, scores).astype(jnp.float32)
     violators = jnp.sum((scores > 0) & ~support, dtype=jnp.int32)
-    wanted = held + jnp.minimum(
-        P("GROW", 1) * held + _NEWCOMERS, violators + held // P("NEAR", 10) + 16
-    )
+    wanted = held + jnp.minimum(held + _NEWCOMERS, violators + held // 10 + 16)
     return _best(problem, jnp.where(eligible, priority, -jnp.inf), wanted)
 
 

@@ -1,0 +1,45 @@
+"""How the solvers are compiled."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from nonsmooth_jax.core.batching import mesh_of
+from nonsmooth_jax.core.types import PyTree
+
+# These halve the compilation on a CPU, and the solvers run no slower.
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 2}
+if jax.__version_info__ < (0, 11):  # Later versions have no such option.
+    _QUICK["xla_cpu_use_fusion_emitters"] = False
+
+
+def compiled(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+    """`jax.jit` for a solver whose first `static` arguments are not arrays."""
+
+    @functools.wraps(function)
+    def staged(*args: Any) -> Any:
+        return _with_automatic_sharding(functools.partial(function, *args[:static]), args[static:])
+
+    nested = jax.jit(staged, static_argnums=range(static))
+    outermost = jax.jit(staged, static_argnums=range(static), compiler_options=_QUICK)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        # Only the outermost `jit` may have compiler options.
+        at_top = jax.core.trace_ctx.is_top_level() and jax.default_backend() == "cpu"
+        return (outermost if at_top else nested)(*args)
+
+    return call
+
+
+def _with_automatic_sharding(function: Callable[..., PyTree], args: PyTree) -> PyTree:
+    """Leave the sharding of intermediate arrays to the compiler, even on an explicit mesh."""
+    mesh = mesh_of(args)
+    if mesh is None or not any(any(jax.typeof(a).sharding.spec) for a in jax.tree.leaves(args)):
+        return function(*args)
+    with jax.sharding.use_abstract_mesh(mesh):
+        whole = NamedSharding(mesh, PartitionSpec())
+        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=whole)(*args)
