@@ -6,11 +6,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from nonsmooth_jax.core.checks import as_real_array, require
 from nonsmooth_jax.core.struct import Struct
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array, ArrayLike, PyTree
+from nonsmooth_jax.linalg.sharding import split_along
 
 
 class Operator(Struct):
@@ -89,6 +91,10 @@ class MatrixOperator(Operator):
 
     def to_scipy(self) -> Any:
         """A concrete operator as a SciPy CSR array with no stored zeros."""
+        raise NotImplementedError
+
+    def shard(self, mesh: Mesh) -> Self:
+        """Split the entries evenly among the mesh's devices. A product then passes one vector."""
         raise NotImplementedError
 
     @property
@@ -174,6 +180,12 @@ class DenseOperator(MatrixOperator):
         import scipy.sparse
 
         return scipy.sparse.csr_array(np.asarray(self.matrix))
+
+    def shard(self, mesh: Mesh) -> Self:
+        axes = [axis for axis in (0, 1) if self.shape[axis] % mesh.size == 0]
+        require(bool(axes), f"{mesh.size} devices divide neither side of the shape {self.shape}")
+        longer = max(axes, key=self.shape.__getitem__)
+        return self.replace(matrix=jax.device_put(self.matrix, split_along(longer, mesh)))
 
     def __repr__(self) -> str:
         return f"DenseOperator(shape={getattr(self.matrix, 'shape', None)})"

@@ -99,16 +99,22 @@ def _gather(x: Array, indices: Array) -> Array:
     return x.at[indices].get(**_TRUSTED)
 
 
-def pack(starts: np.ndarray, columns: np.ndarray, values: np.ndarray) -> PackedRows:
-    """Pack the three arrays of a compressed-row matrix, on the host."""
+def pack(
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, *, parts: int = 1
+) -> PackedRows:
+    """Pack the three arrays of a compressed-row matrix, on the host.
+
+    For several `parts` there is no head, and the tail divides evenly among that many devices.
+    """
     starts = starts.astype(np.int64)
     lengths = np.diff(starts)
-    head_width, tail_width = _choose_widths(lengths)
+    head_width, tail_width = _choose_widths(lengths, _HEAD_WIDTHS[: None if parts == 1 else 1])
     counts = -(-np.maximum(lengths - head_width, 0) // tail_width)
     if head_width and counts.sum() < 2:
         # XLA fuses a product that has no scatter into the next one, which then computes it again
         # for every entry. Two chunks, even of padding, prevent that.
         counts[0] += 2
+    counts[-1:] += -counts.sum() % parts
     tail_rows = np.repeat(np.arange(lengths.size), counts)
     rank = np.arange(tail_rows.size) - (np.cumsum(counts) - counts)[tail_rows]
 
@@ -136,12 +142,12 @@ def unpacked(rows: Array, columns: Array, values: Array, row_count: int) -> Pack
     return PackedRows(head, tail, rows.astype(np.int32))
 
 
-def _choose_widths(lengths: np.ndarray) -> tuple[int, int]:
+def _choose_widths(lengths: np.ndarray, head_widths: np.ndarray) -> tuple[int, int]:
     frequency = np.bincount(lengths)
     distinct = np.flatnonzero(frequency)
-    spilled = np.maximum(distinct - _HEAD_WIDTHS[:, None, None], 0)
+    spilled = np.maximum(distinct - head_widths[:, None, None], 0)
     tail_chunks = -(-spilled // _TAIL_WIDTHS[:, None]) @ frequency[distinct]
-    cost = lengths.size * _HEAD_WIDTHS[:, None] + tail_chunks * (_TAIL_WIDTHS + _SCATTER_COST)
-    cost += _WIDTH_COST * (_HEAD_WIDTHS[:, None] + _TAIL_WIDTHS)
+    cost = (lengths.size + _WIDTH_COST) * head_widths[:, None] + _WIDTH_COST * _TAIL_WIDTHS
+    cost = cost + tail_chunks * (_TAIL_WIDTHS + _SCATTER_COST)
     head, tail = np.unravel_index(np.argmin(cost), cost.shape)
-    return int(_HEAD_WIDTHS[head]), int(_TAIL_WIDTHS[tail])
+    return int(head_widths[head]), int(_TAIL_WIDTHS[tail])

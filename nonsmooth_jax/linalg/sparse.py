@@ -7,11 +7,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from nonsmooth_jax.core.checks import as_real_array, is_concrete, require
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
-from nonsmooth_jax.linalg.packing import PackedRows, pack, unpacked
+from nonsmooth_jax.linalg.packing import Chunks, PackedRows, pack, unpacked
+from nonsmooth_jax.linalg.sharding import is_sharded, split_along
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -111,6 +113,18 @@ class SparseOperator(MatrixOperator):
         where = (rows[kept].astype(index), columns[kept].astype(index))
         return scipy.sparse.csr_array((values[kept], where), shape=self.shape)
 
+    def shard(self, mesh: Mesh) -> Self:
+        def spread(matrix: Any) -> PackedRows:
+            head, tail, rows = pack(matrix.indptr, matrix.indices, matrix.data, parts=mesh.size)
+            return PackedRows(
+                Chunks(*map(jnp.asarray, head)),
+                jax.device_put(tail, split_along(1, mesh)),
+                jax.device_put(rows, split_along(0, mesh)),
+            )
+
+        matrix = self.to_scipy()
+        return self.replace(by_rows=spread(matrix), by_columns=spread(matrix.tocsc()))
+
     def __repr__(self) -> str:
         known = hasattr(self.by_rows.head.values, "shape")
         return f"SparseOperator(shape={self.shape}, stored={self.stored})" if known else "Sparse"
@@ -163,12 +177,6 @@ def _from_jax(matrix: Any) -> tuple[PackedRows, PackedRows]:
         unpacked(rows, columns, values, matrix.shape[0]),
         unpacked(columns, rows, values, matrix.shape[1]),
     )
-
-
-def is_sharded(tree: Any) -> bool:
-    """Whether some concrete array is split among several devices."""
-    arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and is_concrete(a))
-    return any(not array.is_fully_replicated for array in arrays)
 
 
 def _from_known_pattern(

@@ -9,7 +9,8 @@ from nonsmooth_jax.core.checks import is_concrete
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.matrix_free import MatrixFreeOperator
 from nonsmooth_jax.linalg.operator import DenseOperator, MatrixOperator, Operator
-from nonsmooth_jax.linalg.sparse import SparseOperator, is_sharded
+from nonsmooth_jax.linalg.sharding import is_sharded
+from nonsmooth_jax.linalg.sparse import SparseOperator
 
 
 def stack_rows(top: Operator, bottom: Operator) -> Operator:

@@ -18,7 +18,8 @@ from nonsmooth_jax.core.struct import Struct, static
 from nonsmooth_jax.core.types import Array, ArrayLike
 from nonsmooth_jax.linalg.convert import as_operator
 from nonsmooth_jax.linalg.operator import MatrixOperator, Operator
-from nonsmooth_jax.linalg.sparse import is_sharded, is_sparse
+from nonsmooth_jax.linalg.sharding import is_sharded
+from nonsmooth_jax.linalg.sparse import is_sparse
 
 # Modelling tools write this for a bound that is absent.
 NO_BOUND = 1e20
@@ -131,7 +132,7 @@ def _peek(value: Any) -> Any:
 
 def real_values(name: str, value: ArrayLike, dtype: Any) -> Any:
     """A NumPy array if the value is concrete, since eager JAX compiles every operation."""
-    if not is_concrete(value) or is_sharded(value):
+    if not is_concrete(value) or (is_sharded(value) and np.ndim(_peek(value)) == 2):
         return as_real_array(name, value, dtype)
     try:
         array = np.asarray(value)

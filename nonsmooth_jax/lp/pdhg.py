@@ -15,6 +15,7 @@ from nonsmooth_jax.core.progress import ProgressBar
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, Scalar
 from nonsmooth_jax.lp.first_order import search
+from nonsmooth_jax.lp.first_order.compilation import compiled_quickly
 from nonsmooth_jax.lp.first_order.halpern import Pair
 from nonsmooth_jax.lp.first_order.method import RestartedPDHG, iteration_work
 from nonsmooth_jax.lp.first_order.scaling import bound_is_tight, equilibrate
@@ -39,7 +40,7 @@ def pdhg(
 ) -> Answer:
     """Solve a minimisation that has no NaN and no crossed bounds, in traceable code."""
     verifier = Verifier(lp)
-    units, run = _begin(verifier, start, history)
+    units, run = _begin(verifier, start, search.empty_history(lp.dtype) if history else None)
     method = RestartedPDHG(verifier, units, tol, max_steps)
     bar = ProgressBar() if progress else None
 
@@ -89,7 +90,9 @@ def pdhg_in_parts(
         Interrupted: On Ctrl-C, with the best `Answer` so far.
     """
     judge = jax.device_put(verifier.replace(lp=lp, host=False))
-    units, run = _begin(judge, start, history)
+    units, run = compiled_quickly(_begin)(
+        judge, start, search.empty_history(lp.dtype) if history else None
+    )
     if verifier.host and bound_is_tight(verifier.lp.A, units):
         state = run.state.optimizer
         state = state._replace(scaling=state.scaling._replace(loose=None))
@@ -102,7 +105,7 @@ def pdhg_in_parts(
         while _unfinished(run) and int(run.steps) < max_steps and time.monotonic() < deadline:
             method = RestartedPDHG(judge, units, lp.dtype.type(wanted), np.int32(max_steps))
             stop = np.int32(min(int(run.steps) + stride, inspection, max_steps))
-            run = jax.block_until_ready(search.advance(method, run, stop))
+            run = jax.block_until_ready(compiled_quickly(search.advance)(method, run, stop))
             steps, merit = int(run.steps), float(run.merit)
             if bar is not None:
                 bar.show(steps, max_steps, {"error": merit})
@@ -124,8 +127,7 @@ def pdhg_in_parts(
     return _answer(run, np)
 
 
-@functools.partial(jax.jit, static_argnames="history", inline=True)
-def _begin(verifier: Verifier, start: Pair, history: bool) -> tuple[Pair, Loop]:
+def _begin(verifier: Verifier, start: Pair, history: dict[str, Array] | None) -> tuple[Pair, Loop]:
     units = equilibrate(verifier.lp.A)
     return units, search.begin(RestartedPDHG(verifier, units), start, history)
 
@@ -136,14 +138,11 @@ def _unfinished(run: Loop) -> bool:
 
 def _inspect(verifier: Verifier, run: Loop) -> Loop:
     if not verifier.host:
-        return _inspect_on_device(verifier, run)
+        return compiled_quickly(search.inspect)(verifier, run)
     with np.errstate(all="ignore"):
         seen = search.inspect(verifier, jax.device_get(run))
     changed = seen.status != Status.MAX_STEPS or seen.state.has_direction
     return jax.device_put(seen) if changed else run
-
-
-_inspect_on_device = jax.jit(search.inspect)
 
 
 def _answer(run: Loop, xp: Any) -> Answer:

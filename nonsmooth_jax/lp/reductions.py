@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 # One pass adds in sequence, which for longer arrays is slower and less exact than XLA's tree.
-_LONGEST = {4: 2**11, 8: 2**15}
+_LONGEST = {4: 2**11, 8: 2**24}
 
 
 def together(*, sums: Sequence[Any] = (), peaks: Sequence[Any] = ()) -> list[Any]:

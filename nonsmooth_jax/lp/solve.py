@@ -1,5 +1,6 @@
 """The front door for linear programs."""
 
+import functools
 from typing import Any
 
 import jax
@@ -16,10 +17,11 @@ from nonsmooth_jax.core.checks import (
 )
 from nonsmooth_jax.core.result import warn_unless_converged
 from nonsmooth_jax.core.types import Array, ArrayLike, Scalar
+from nonsmooth_jax.linalg.sharding import on_automatic_mesh, with_automatic_axes
 from nonsmooth_jax.linalg.sparse import SparseOperator
 from nonsmooth_jax.lp.first_order.halpern import Pair
 from nonsmooth_jax.lp.model import LinearProgram, real_values
-from nonsmooth_jax.lp.result import Interrupted, LPResult, conclude
+from nonsmooth_jax.lp.result import Interrupted, LPResult
 from nonsmooth_jax.lp.strategy import Campaign, Request
 from nonsmooth_jax.lp.traced import solve_traced
 
@@ -89,17 +91,17 @@ def solve_lp(
         require(
             time_limit is None, "time_limit cannot be kept under jit, vmap or grad: use max_steps"
         )
-        return solve_traced(problem, request, lp.maximize)
+        solve = functools.partial(solve_traced, request=request, maximize=lp.maximize)
+        return with_automatic_axes(solve, problem)
 
-    campaign = Campaign(problem, request._replace(tol=float(request.tol)), time_limit)
-    try:
-        campaign.run(plain and isinstance(lp.A, SparseOperator) if presolve is None else presolve)
-    except KeyboardInterrupt:
-        best = conclude(campaign.answer, campaign.errors, request.tol, lp.maximize, np)
-        raise Interrupted(jax.device_put(best)) from None
-    result = jax.device_put(
-        conclude(campaign.answer, campaign.errors, request.tol, lp.maximize, np)
-    )
+    presolve = plain and isinstance(lp.A, SparseOperator) if presolve is None else presolve
+    with on_automatic_mesh(problem) as problem:
+        campaign = Campaign(problem, request._replace(tol=float(request.tol)), time_limit)
+        try:
+            campaign.run(presolve)
+        except KeyboardInterrupt:
+            raise Interrupted(campaign.result(lp.maximize)) from None
+    result = campaign.result(lp.maximize)
     warn_unless_converged(result, "solve_lp")
     return result
 

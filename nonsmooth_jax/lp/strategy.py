@@ -11,14 +11,14 @@ import numpy as np
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
-from nonsmooth_jax.linalg.sparse import is_sharded
+from nonsmooth_jax.linalg.sharding import is_sharded
 from nonsmooth_jax.lp.first_order.halpern import Pair
 from nonsmooth_jax.lp.first_order.method import iteration_work
 from nonsmooth_jax.lp.interior_point import interior_point, interior_point_work
 from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.pdhg import DEFAULT_STEPS, pdhg_in_parts
 from nonsmooth_jax.lp.presolve import Presolved, presolve
-from nonsmooth_jax.lp.result import Answer, Interrupted
+from nonsmooth_jax.lp.result import Answer, Interrupted, LPResult, conclude
 from nonsmooth_jax.lp.verification import Errors, Verifier
 
 # Up to about a second, the interior-point method's accuracy is worth more than any saving.
@@ -94,6 +94,10 @@ class Campaign:
             if status == Status.MAX_STEPS and attempt.most_steps is None:
                 exhausted.add(attempt.method)
         return None
+
+    def result(self, maximize: bool) -> LPResult:
+        """The best so far, for the user."""
+        return jax.device_put(conclude(self.answer, self.errors, self._request.tol, maximize, np))
 
     def _plan(self, presolved: Presolved | None) -> list[_Attempt]:
         request = self._request

@@ -37,19 +37,19 @@ class Search(NamedTuple):
     has_direction: Array
 
 
-def begin(method: RestartedPDHG, start: Pair, history: bool) -> Loop:
+def empty_history(dtype: Any) -> dict[str, Any]:
+    """Room for one record at each check."""
+    return {name: np.full(_HISTORY_LENGTH, np.nan, dtype) for name in _RECORDED}
+
+
+def begin(method: RestartedPDHG, start: Pair, history: dict[str, Array] | None) -> Loop:
     """A run that has not moved."""
     start = Pair(*method.verifier.clip(*start))
     state = method.init(start.x)._replace(dual=start.y)
     run = loops.start(Search(state, tree.zeros_like(start), jnp.array(False)), start, start.x.dtype)
-    empty = jnp.full(_HISTORY_LENGTH, jnp.nan, start.x.dtype)
-    return run._replace(
-        status=jnp.int32(Status.MAX_STEPS),
-        history=dict.fromkeys(_RECORDED, empty) if history else None,
-    )
+    return run._replace(status=jnp.int32(Status.MAX_STEPS), history=history)
 
 
-@functools.partial(jax.jit, inline=True)
 def advance(method: RestartedPDHG, run: Loop, stop: Array) -> Loop:
     """Go on until there is a status, or a point that took `stop` iterations has been measured."""
     length = None if run.history is None else _HISTORY_LENGTH

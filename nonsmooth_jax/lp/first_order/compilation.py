@@ -1,0 +1,34 @@
+"""Compiler settings for a loop that is compiled anew for every sparsity pattern."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+@functools.cache
+def compiled_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.jit`, for calls outside any other `jit`. On a CPU it compiles in half the time."""
+    return jax.jit(function, compiler_options=_options())
+
+
+@functools.cache
+def _options() -> dict[str, Any]:
+    wanted = {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+    }
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go between releases, and it refuses one that it does not have."""
+    if name in os.environ.get("XLA_FLAGS", ""):
+        return False  # The user's own setting stands.
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
