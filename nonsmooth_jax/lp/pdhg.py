@@ -142,6 +142,7 @@ def _inspect(verifier: Verifier, run: Loop) -> Loop:
     with np.errstate(all="ignore"):
         seen = search.inspect(verifier, jax.device_get(run))
     changed = seen.status != Status.MAX_STEPS or seen.state.has_direction
+    changed |= seen.state.optimizer.frozen != bool(run.state.optimizer.frozen)
     return jax.device_put(seen) if changed else run
 
 

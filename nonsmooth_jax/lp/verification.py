@@ -48,6 +48,20 @@ class Errors(NamedTuple):
     worst: Array
 
 
+class Ray(NamedTuple):
+    """A tidied direction, and what it shows.
+
+    Attributes:
+        vector: The direction, whose largest entry is 1.
+        proved: Whether it is exact for entries that differ negligibly from the program's.
+        promising: Whether it rules out every solution that is no larger than the data.
+    """
+
+    vector: Array
+    proved: Array
+    promising: Array
+
+
 class Verifier(Struct):
     """A minimisation, with the sizes that its errors are judged against.
 
@@ -187,6 +201,10 @@ class Verifier(Struct):
 
     def dual_ray(self, y: Array) -> tuple[Array, Array]:
         """Tidy a candidate Farkas vector, and say whether it proves the program infeasible."""
+        return self.weigh_dual_ray(y)[:2]
+
+    def weigh_dual_ray(self, y: Array) -> Ray:
+        """Like `dual_ray`, and say too whether the vector is near to being a proof."""
         xp, lp = self.xp, self.lp
         y, length = self._tidy(self._signed(y), self.row_sizes)
         reduced = -(y @ lp.A)
@@ -208,10 +226,14 @@ class Verifier(Struct):
         )
         reach = xp.maximum(row_reach, column_reach)
         gain, gain_terms = row_gain + column_gain, row_terms + column_terms
-        return y, self._is_proof(gain, gain_terms, excess, lost * reach)
+        return self._weigh(y, gain, gain_terms, excess, lost * reach)
 
     def primal_ray(self, direction: Array) -> tuple[Array, Array]:
         """Tidy a direction, and say whether a feasible program would be unbounded along it."""
+        return self.weigh_primal_ray(direction)[:2]
+
+    def weigh_primal_ray(self, direction: Array) -> Ray:
+        """Like `primal_ray`, and say too whether the direction is near to being a proof."""
         xp, lp = self.xp, self.lp
         direction = self._recede(direction, lp.lower, lp.upper)
         quadratic = self.quadratic
@@ -234,20 +256,20 @@ class Verifier(Struct):
                 self._curve(abs(quadratic), abs(direction)),
             )
             excess = xp.maximum(excess, self._peak(xp.maximum(self._excess(bend, terms, 0), 0)))
-        return direction, self._is_proof(gain, gain_terms, excess, lost * reach)
+        return self._weigh(direction, gain, gain_terms, excess, lost * reach)
 
     def _excess(self, residual: Array, terms: Array, length: Any) -> Array:
         """How far a ray's residuals exceed a cancellation among their own terms, and rounding."""
         relative, floor = self._ray_tolerances
         return abs(residual) - (relative * terms + floor * length)
 
-    def _is_proof(self, gain: Array, gain_terms: Array, excess: Array, risk: Array) -> Array:
-        """Whether a ray is exact for entries that differ negligibly from the program's.
+    def _weigh(self, ray: Array, gain: Array, terms: Array, excess: Array, risk: Array) -> Ray:
+        """A proof has no residual in excess, and a gain that far outweighs the `risk`.
 
-        No residual may be in excess, and the gain must outweigh the `risk`: what the residuals
-        could cost at the largest numbers in play.
+        That is what the residuals could cost at the largest numbers in play.
         """
-        return (excess <= 0) & (gain > self._ray_tolerances[0] * gain_terms + 10 * risk)
+        margin = gain - self._ray_tolerances[0] * terms
+        return Ray(ray, (excess <= 0) & (margin > 10 * risk), margin > risk)
 
     def _curve(self, quadratic: Array, x: Array) -> Array:
         if quadratic.ndim == 1:

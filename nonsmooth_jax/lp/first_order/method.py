@@ -37,6 +37,7 @@ class PDHGState(NamedTuple):
         last_move: `T(z) - z`.
         fixed_point_errors: At the start of the epoch, and after the last block.
         scaling: The step sizes.
+        frozen: Whether to keep them, as the iterates need in order to settle on a ray.
         dual: The multipliers that go with the next `params`.
         report: What `minimize` reads.
     """
@@ -49,6 +50,7 @@ class PDHGState(NamedTuple):
     last_move: Pair
     fixed_point_errors: Array
     scaling: Scaling
+    frozen: Array
     dual: Array
     report: Report
 
@@ -80,6 +82,7 @@ class RestartedPDHG(Method):
             last_move=tree.zeros_like(start),
             fixed_point_errors=jnp.zeros(2, lp.dtype),
             scaling=unscaled(lp.A),
+            frozen=jnp.array(False),
             dual=start.y,
             report=report,
         )
@@ -116,11 +119,16 @@ class RestartedPDHG(Method):
         floor = jnp.finfo(lp.dtype).eps / 10
         imbalance = jnp.log((errors.primal + floor) / (jnp.maximum(errors.dual, pressure) + floor))
         moved = tree.scale(difference(point, state.anchor), ~first)
+        scaling = jax.lax.cond(
+            state.frozen,
+            lambda: state.scaling,
+            lambda: rescale(state.scaling, lp, self.units, moved, imbalance, first),
+        )
         return state._replace(
             epoch_length=jnp.zeros_like(state.epoch_length),
             anchor=point,
             reflected=point,
-            scaling=rescale(state.scaling, lp, self.units, moved, imbalance, first),
+            scaling=scaling,
         )
 
     def _run_block(

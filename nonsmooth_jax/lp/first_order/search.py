@@ -87,8 +87,9 @@ def inspect(verifier: Verifier, run: Loop) -> Loop:
     xp, (state, rays, has_direction) = verifier.xp, run.state
     # Iterates that diverge do so along a ray, and this epoch's travel estimates its direction.
     travelled = difference(Pair(state.report.target, state.dual), state.anchor)
-    direction, unbounded = verifier.primal_ray(travelled.x)
-    farkas, infeasible = verifier.dual_ray(travelled.y)
+    direction, unbounded, primal_hint = verifier.weigh_primal_ray(travelled.x)
+    farkas, infeasible, dual_hint = verifier.weigh_dual_ray(travelled.y)
+    state = state._replace(frozen=xp.asarray(dual_hint | (primal_hint & ~has_direction)))
 
     noise = _ROUNDING * np.finfo(run.merit.dtype).eps
     moved, size = (
@@ -118,6 +119,7 @@ def _at_origin(state: PDHGState, verifier: Verifier) -> PDHGState:
         epoch_length=xp.zeros_like(state.epoch_length),
         restart_due=xp.ones_like(state.restart_due),
         scaling=state.scaling._replace(emphasis=Pair(*map(xp.ones_like, state.anchor))),
+        frozen=xp.zeros_like(state.frozen),
         dual=y,
         report=state.report._replace(target=x),
     )
