@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nonsmooth_jax.io.errors import quoted
+from nonsmooth_jax.io.mps_blocks import plain_bounds, plain_entries
 from nonsmooth_jax.io.mps_records import LineError, Records, number
 
 OBJECTIVE, IGNORED = -1, -2
@@ -51,6 +52,7 @@ class Parser:
         self.later_sets: dict[str, str] = {}
         self._objective_name: str | None = None
         self._first_sets: dict[str, str] = {}
+        self._in_markers = False
 
     def parse(self) -> None:
         """Read up to ENDATA."""
@@ -112,34 +114,50 @@ class Parser:
             raise LineError(f"OBJNAME {quoted(self._objective_name)} is not a row of type N")
 
     def _read_columns(self) -> None:
-        records, row_index, column_index = self.records, self.row_index, self.column_index
-        name, column, integer = "", -1, False
-        for fields in records:
-            if len(fields) != 3 or fields[1] not in row_index:
+        for fields in self.records.read(self._take_entries):
+            if len(fields) != 3 or fields[1] not in self.row_index:
                 if len(fields) > 2 and fields[1].strip("'\"").upper() == "MARKER":
-                    integer = _opens_integers(fields[2])
+                    self._in_markers = _opens_integers(fields[2])
                     continue
                 fields = self._without_comment(fields)
                 if len(fields) not in (3, 5):
                     raise _wrong_fields("a column and one or two pairs of row and value", fields)
-            if fields[0] != name and fields[0]:  # Fixed format may leave a repeated name blank.
-                name = fields[0]
-                column = column_index.setdefault(name, len(column_index))
-                if integer:
-                    self.integer.add(column)
-            elif column < 0:
+            if fields[0]:  # Fixed format may leave a repeated name blank.
+                (column,) = self._columns_called(fields[:1])
+            elif self.entry_columns:
+                column = self.entry_columns[-1]
+            else:
                 raise LineError("the column has no name")
-            for position in (1,) if len(fields) == 3 else (1, 3):
-                row, value = row_index.get(fields[position]), number(fields[position + 1])
+            for position in range(1, len(fields), 2):
+                row, value = self.row_index.get(fields[position]), number(fields[position + 1])
                 if row is None:
                     raise _unknown("row", fields[position], "ROWS")
-                if value - value:
-                    raise LineError(f"a coefficient of column {quoted(name)} is infinite")
-                if row != IGNORED:
-                    self.entry_rows.append(row)
-                    self.entry_columns.append(column)
-                    self.entry_values.append(value)
-                    self.entry_lines.append(records.line)
+                if math.isinf(value):
+                    raise LineError(
+                        f"the coefficient in row {quoted(fields[position])} is infinite"
+                    )
+                self.entry_rows.append(row)
+                self.entry_columns.append(column)
+                self.entry_values.append(value)
+                self.entry_lines.append(self.records.line)
+
+    def _take_entries(self, block: str) -> bool:
+        entries = plain_entries(block, self.row_index)
+        if entries is not None:
+            columns = np.array(self._columns_called(entries.names), np.intc)
+            self.entry_rows.fromlist(entries.rows)
+            self.entry_columns.frombytes(columns[entries.lines].tobytes())
+            self.entry_values.fromlist(entries.values)
+            self.entry_lines.frombytes((self.records.line + 1 + entries.lines).tobytes())
+        return entries is not None
+
+    def _columns_called(self, names: list[str]) -> list[int]:
+        """The columns' indices, which are given out as the names first appear."""
+        index = self.column_index
+        columns = [index.setdefault(name, len(index)) for name in names]
+        if self._in_markers:
+            self.integer.update(columns)
+        return columns
 
     def _without_comment(self, fields: list[str]) -> list[str]:
         """A field that begins with $ starts a comment, unless it is a row's name."""
@@ -169,13 +187,13 @@ class Parser:
 
     def _is_later_set(self, section: str, name: str) -> bool:
         """As in HiGHS, a later set only fills in what is not yet given."""
-        if not name or self._first_sets.setdefault(section, name.upper()) == name.upper():
+        if not name or self._first_sets.setdefault(section, name).upper() == name.upper():
             return False
         self.later_sets.setdefault(section, name)
         return True
 
     def _read_bounds(self) -> None:
-        for fields in self.records:
+        for fields in self.records.read(self._take_bounds):
             kind, set_name, name, value = self._bound_fields(fields)
             column = self.column_index.get(name)
             if column is None:
@@ -190,6 +208,15 @@ class Parser:
                 self.integer.add(column)
             if kind in ("SC", "SI"):
                 self.semicontinuous.add(column)
+
+    def _take_bounds(self, block: str) -> bool:
+        bounds = plain_bounds(block, self._first_sets.get("BOUNDS", ""), self.column_index)
+        for kind, column, value in zip(*bounds or (), strict=True):
+            if kind != "UP":
+                self.lower[column] = value
+            if kind != "LO":
+                self.upper[column] = value
+        return bounds is not None
 
     def _bound_fields(self, fields: list[str]) -> tuple[str, str, str, float]:
         """The type, set, column and value of a bound, whose set and value may be left out."""
@@ -214,9 +241,10 @@ class Parser:
     def _refuse_repeated_entries(self) -> None:
         """Other readers add such entries, or keep the first or the last: none is safe to assume."""
         rows, columns = np.asarray(self.entry_rows), np.asarray(self.entry_columns)
-        keys = columns.astype(np.int64) * (len(self.row_types) + 1) + rows
+        keys = columns.astype(np.int64) * (len(self.row_types) + 2) + rows
         order = np.argsort(keys, kind="stable")
         repeats = order[1:][np.diff(keys[order]) == 0]
+        repeats = repeats[rows[repeats] != IGNORED]
         if repeats.size:
             entry = repeats.min()
             row = next(name for name, index in self.row_index.items() if index == rows[entry])

@@ -78,7 +78,7 @@ def _assemble(path: Path, model: Parser) -> LinearProgram:
     is_cost = rows == OBJECTIVE
     c = np.zeros(shape[1])
     c[columns[is_cost]] = values[is_cost]
-    kept = ~is_cost & (values != 0)
+    kept = (rows >= 0) & (values != 0)
     A = scipy.sparse.csr_array((values[kept], (rows[kept], columns[kept])), shape)
     return LinearProgram(
         c,

@@ -1,7 +1,8 @@
 """The lines of an MPS file, cut into fields and grouped into sections."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator
+from typing import IO
 
 from nonsmooth_jax.io.errors import quoted
 
@@ -14,6 +15,7 @@ _KEYWORDS = _SECTIONS | _UNSUPPORTED | {"ENDATA"}
 _OF_A_ROW = {"QSECTION", "QCMATRIX"}  # The row's name follows, and may be a number.
 _VALUE_SECTIONS = {"NAME", "OBJSENSE", "OBJSENS", "OBJNAME"}
 
+BLOCK_SIZE = 2**16
 # Where the six fields of fixed format begin. Columns 73 to 80 may hold a sequence number.
 _FIXED_STARTS = (1, 4, 14, 24, 39, 49, 72)
 
@@ -34,10 +36,11 @@ class Records:
         comments: The comments before the first section.
     """
 
-    def __init__(self, lines: Iterable[str], *, fixed: bool) -> None:
+    def __init__(self, stream: IO[str], *, fixed: bool) -> None:
         self.line = 0
         self.comments: list[str] = []
-        self._lines = enumerate(lines, 1)
+        self._stream = stream
+        self._pending: Iterator[str] = iter(())
         self._fixed = fixed
         self._section: str | None = None
         self._header: list[str] | None = None
@@ -60,8 +63,12 @@ class Records:
             yield self._section, " ".join(rest)
 
     def __iter__(self) -> Iterator[list[str]]:
+        return self.read()
+
+    def read(self, shortcut: Callable[[str], bool] | None = None) -> Iterator[list[str]]:
+        """The records, except those in blocks of free-format lines that `shortcut` has taken."""
         by_position = self._fixed and self._section not in {None, *_VALUE_SECTIONS}
-        for self.line, text in self._lines:  # noqa: B020
+        for text in self._lines(None if self._fixed else shortcut):
             fields = text.split()
             if not fields:
                 continue
@@ -75,6 +82,20 @@ class Records:
                 return
             yield _fixed_fields(text) if by_position else fields
 
+    def _lines(self, shortcut: Callable[[str], bool] | None) -> Iterator[str]:
+        while True:
+            for text in self._pending:
+                self.line += 1
+                yield text
+            block = self._stream.read(BLOCK_SIZE) + self._stream.readline()
+            if not block:
+                return
+            block = block.removesuffix("\n")
+            if shortcut is not None and shortcut(block):
+                self.line += block.count("\n") + 1
+            else:
+                self._pending = iter(block.split("\n"))
+
     def _is_header(self, fields: list[str], unindented: bool) -> bool:
         """Free format may leave data unindented, and may use a keyword as a name."""
         keyword = fields[0].upper()
@@ -87,11 +108,12 @@ class Records:
 
     def _check_after_end(self) -> None:
         """Some writers put the quadratic part of a model after the first ENDATA."""
-        for line, text in self._lines:
+        end = self.line
+        for text in self._lines(None):
             fields = text.split()
             if fields and fields[0].upper() in _UNSUPPORTED:
-                self.line = line
                 _require_supported(fields[0].upper())
+        self.line = end
 
 
 def _require_supported(section: str) -> None:

@@ -133,7 +133,7 @@ class Text:
                 raise FileFormatError(path, f"this is not a text file, but {kind}")
         self._encoding = self._choose_encoding(encoding)
 
-    def lines(self) -> Iterator[str]:
+    def lines(self) -> IO[str]:
         """The lines, each ending in a plain newline except perhaps the last."""
         stream = io.TextIOWrapper(io.BytesIO(self._data), self._encoding)
         if stream.read(1) != "\ufeff":  # A tool may add its own mark before an existing one.
@@ -157,7 +157,8 @@ class Text:
                 f"wrong, {advice}",
             )
             return "cp1252"
-        reason = f"this is not {(stated or 'utf-8').removesuffix('-sig')} text. If it has another encoding, {advice}"
+        expected = (stated or "utf-8").removesuffix("-sig")
+        reason = f"this is not {expected} text. If it has another encoding, {advice}"
         raise FileFormatError(self.path, reason, fault)
 
     def _first_fault(self, encoding: str) -> int | None:

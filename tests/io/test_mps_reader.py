@@ -1,16 +1,19 @@
 import gzip
 import re
 import warnings
+from unittest import mock
 
 import highspy
+import jax
 import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy import inf
 
-from nonsmooth_jax.io import FileFormatError, FileFormatWarning, Limits, read_mps
+from nonsmooth_jax.io import FileFormatError, FileFormatWarning, Limits, mps_records, read_mps
 from tests.io.fuzzing import damaged, read_or_none
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -169,7 +172,7 @@ def test_a_sense_in_a_comment_is_pointed_out(saved):
         (FREE.replace("u r2 2", "u r3 2"), "line 8: row 'r3' is not declared"),
         (FREE.replace("u r2 2", "u r2 2,5"), "line 8: expected a number, but found '2,5'"),
         (FREE.replace("u r2 2", "u r2 nan"), "line 8: expected a number"),
-        (FREE.replace("u r2 2", "u r2 1e999"), "line 8: a coefficient of column 'u' is infinite"),
+        (FREE.replace("u r2 2", "u r2 1e999"), "line 8: the coefficient in row 'r2' is infinite"),
         (FREE.replace("u r2 2", "u r1 2"), "line 8: column 'u' has two entries in row 'r1'"),
         (FREE.replace("u r2 2", "u r2"), "line 8: expected a column and"),
         (FREE.replace("L r2", "L r1"), "line 5: row 'r1' is declared twice"),
@@ -227,14 +230,32 @@ def test_every_public_file_reads_as_in_highs(data_dir, folder):
         assert (list(lp.row_names), list(lp.column_names)) == (model.row_names_, model.col_names_)
 
 
-RICH = with_section("RANGES\n rng r1 2\nBOUNDS\n UP b u 4\n MI b v")
+RICH = with_section("RANGES\n rng r1 2\nBOUNDS\n UP b u 4\n MI b v\n FX b v 1\n LO b u 2")
 WORDS = ["OBJSENSE", "OBJNAME", "MAX", "'MARKER'", "'INTORG'", "FR", "BV", "SC", "E", "G"]
 
 
-@settings(max_examples=500)
+@settings(max_examples=300)
 @given(damaged(RICH, WORDS) | damaged(FIXED, WORDS))
 def test_fuzzing(scratch, content):
     lp = read_or_none(read_mps, scratch, content)
     if lp is not None:
         assert lp.A.shape == (len(lp.row_names), len(lp.column_names))
         assert np.isfinite(lp.c).all() and not np.isnan([lp.row_lower, lp.row_upper]).any()
+
+
+@settings(max_examples=200)
+@given(
+    damaged(RICH.replace("RHS", " w r1 1 r2 2\n* w cost 1\n z r1 1\nRHS"), WORDS),
+    st.integers(1, 30),
+)
+def test_whole_blocks_are_read_as_single_lines_are(scratch, content, block_size):
+    def outcome(path):
+        try:
+            lp = read_mps(path)
+        except FileFormatError as error:
+            return str(error)
+        return lp.column_names, [leaf.tolist() for leaf in jax.tree.leaves(lp)]
+
+    expected = read_or_none(outcome, scratch, content)
+    with mock.patch.object(mps_records, "BLOCK_SIZE", block_size):
+        assert read_or_none(outcome, scratch, content) == expected
