@@ -12,7 +12,7 @@ from nonsmooth_jax.core.types import Array
 class Jet(NamedTuple):
     """An array at `x + side * t * d`, as `t` falls to 0.
 
-    For each of the program's orders `p`, it is `value + side * tangent * t + term * t**p + o(t**p)`.
+    For each order `p`, it is `value + side * tangent * t + term * t**p + o(t**p)`.
     A tangent or term is NaN where no such expansion is known. With `side` kept out of the tangent,
     the two sides share all work up to the first kink.
 

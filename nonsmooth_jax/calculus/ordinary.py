@@ -12,19 +12,19 @@ from nonsmooth_jax.calculus.jets import Jet
 from nonsmooth_jax.calculus.one_sided import COMPARISONS, REDUCTIONS, STEPS
 from nonsmooth_jax.calculus.rules.elementwise import cancels, nearest_edge
 from nonsmooth_jax.calculus.rules.ray import rounding_between
-from nonsmooth_jax.calculus.tracing.program import Facts, Kind, Node, Program
+from nonsmooth_jax.calculus.tracing.program import Body, Facts, Kind, Node, Program
 from nonsmooth_jax.core.types import Array
 
 _COSTLY = (Kind.WEIGHTED, Kind.SMOOTH, Kind.CUSTOM, Kind.UNKNOWN)
 
 
 def evaluate(
-    program: Program, data: list[Array], x: list[Array]
+    program: Program, body: Body, data: list[Array], x: list[Array]
 ) -> tuple[list[Array], Array | None, dict[int, Array]]:
     """The outputs, whether x is on a kink (None if it cannot be), and values worth keeping."""
     slots = dict(zip(program.data_slots, map(Jet, data), strict=True))
-    slots.update(zip(program.body.inputs, map(Jet, x), strict=True))
-    outputs, notes = run(program.body, slots, _Ordinary(), {})
+    slots.update(zip(body.inputs, map(Jet, x), strict=True))
+    outputs, notes = run(body, slots, _Ordinary(), {})
     known = {
         slot: slots[slot].value
         for node in program.objective.nodes

@@ -110,7 +110,7 @@ def linearize_at_kinks(
     stateful = any(map(is_stateful, program.body.walk()))
 
     def forward(leaves: list[Array]) -> tuple[Array, Any]:
-        (value, *aux), tied, known = ordinary.evaluate(program, data, leaves)
+        (value, *aux), tied, known = ordinary.evaluate(program, program.body, data, leaves)
         return jnp.asarray(value), (
             aux,
             *((None, {}) if tied is None or stateful else (tied, known)),

@@ -72,6 +72,7 @@ def nearest_point(
     start: Generator,
     *,
     max_steps: Array | int,
+    lower: Scalar = 0.0,
     threshold: Scalar | None = None,
     max_generators: float = math.inf,
 ) -> Nearest:
@@ -81,6 +82,7 @@ def nearest_point(
         oracle: Linear minimisation over the set.
         start: A point of the set.
         max_steps: The most oracle calls.
+        lower: A lower bound on the least norm that is known already.
         threshold: Stop as soon as the least norm is known to be on one side of this.
         max_generators: How many vertices and rays there are, if that is known.
     """
@@ -110,25 +112,30 @@ def nearest_point(
         offer = oracle(found.point)
         lengths = jax.vmap(tree.norm)(corral.vectors)
         scale = jnp.maximum(tree.vdot(corral.weights, lengths), tree.norm(offer.vertex.vector))
-        rounding = _ROUNDING * jnp.finfo(dtype).eps * scale
+        rounding = rounding_error(scale)
         entering, is_vertex, gain = _better_generator(offer, found.point / upper, upper, scale)
         corral = _reweigh(*_insert(corral, entering, is_vertex))
         point = jnp.matmul(corral.weights, corral.vectors, precision=tree.EXACT)
         point = jnp.where(jnp.isnan(gain), jnp.nan, point)
         # The direction of a short point is blurred by rounding, and the gain with it.
-        converged = gain <= _ROUNDING * rounding * jnp.maximum(scale / upper, 1)
+        converged = gain <= 2 * rounding * jnp.maximum(scale / upper, 1)
         lower = jnp.fmax(found.lower, offer.lower).astype(dtype)
         idle = jnp.where(tree.norm(point) < upper - rounding / _ROUNDING, 0, idle + 1)
         return corral, Nearest(point, found.label, lower, rounding, converged), idle, steps + 1
 
-    zero, count = jnp.zeros((), dtype), jnp.zeros((), jnp.int32)
-    found = Nearest(start.vector, start.label, zero, zero, jnp.array(False))
+    count, rounding = jnp.zeros((), jnp.int32), rounding_error(tree.norm(start.vector))
+    found = Nearest(*start, jnp.asarray(lower, dtype), rounding, jnp.array(False))
     corral, found, _, _ = jax.lax.while_loop(running, step, (corral, found, count, count))
     upper = tree.norm(found.point)
     return found._replace(
         label=jnp.matmul(corral.weights, corral.labels, precision=tree.EXACT),
         converged=(found.converged | (upper - found.lower <= found.rounding)) & jnp.isfinite(upper),
     )
+
+
+def rounding_error(scale: Array) -> Array:
+    """The error in a combination of vectors of this length."""
+    return _ROUNDING * jnp.finfo(scale.dtype).eps * scale
 
 
 def _better_generator(

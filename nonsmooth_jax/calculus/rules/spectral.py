@@ -65,7 +65,7 @@ def singular_values(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
 
 
 def _expand(values: Array, rates: Callable[[Array], Array], matrix: Jet, ray: Ray) -> Jet:
-    """The spectrum's jet. Higher terms are known only where the matrix has no first-order change."""
+    """The spectrum's jet. Higher terms are known only where the matrix has no tangent."""
 
     def guarded(change: Array, unknown: Array | bool) -> Array:
         unknown = jnp.any(jnp.isnan(change) | unknown, (-2, -1))[..., None]

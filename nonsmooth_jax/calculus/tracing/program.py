@@ -123,6 +123,11 @@ class Program:
         """The distinct names of the operations of these kinds."""
         return sorted({node.name for node in self.objective.walk() if node.kind in kinds})
 
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether the subdifferential has only flat faces."""
+        return not (self.names(Kind.ROOT) or {"eigh", "svd"} & {*self.names(Kind.KINK)})
+
     @functools.cached_property
     def _key(self) -> Hashable:
         return _fingerprint((self.objective, self.data_slots, self.orders))

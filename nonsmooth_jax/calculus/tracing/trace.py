@@ -1,4 +1,4 @@
-"""Trace a scalar function of a pytree."""
+"""Trace a function of a pytree."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
@@ -26,7 +26,12 @@ class Traced(NamedTuple):
 
 
 def trace(
-    f: Callable[[PyTree], Any], x: PyTree, *, honour_rules: bool, has_aux: bool = False
+    f: Callable[[PyTree], Any],
+    x: PyTree,
+    *,
+    honour_rules: bool,
+    has_aux: bool = False,
+    scalar: bool = True,
 ) -> Traced:
     """Call `f` once, on an abstract `x`. See `Flattener` for `honour_rules`."""
     if not callable(f):
@@ -39,7 +44,7 @@ def trace(
 
     def flat(*leaves: Array) -> list[Array]:
         nonlocal aux_structure
-        value, aux = _split(f(structure.unflatten(leaves)), has_aux)
+        value, aux = _split(f(structure.unflatten(leaves)), has_aux, scalar)
         found, aux_structure = jax.tree.flatten(aux)
         aux_leaves.extend(None if isinstance(leaf, jax.Array) else leaf for leaf in found)
         return [value, *(leaf for leaf in found if isinstance(leaf, jax.Array))]
@@ -57,14 +62,14 @@ def trace(
     return Traced(program, list(flattener.data.values()), rebuild_aux)
 
 
-def _split(result: Any, has_aux: bool) -> tuple[Array, Any]:
+def _split(result: Any, has_aux: bool, scalar: bool) -> tuple[Array, Any]:
     if has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
         raise ValueError("with has_aux=True, f must return a pair (value, aux)")
     value, aux = result if has_aux else (result, None)
     if not (isinstance(value, int | float) or hasattr(value, "dtype")):
         raise ValueError(f"f must return a real scalar, but returned a {type(value).__name__}")
     value = jnp.asarray(value)
-    if value.shape or jnp.iscomplexobj(value):
+    if (scalar and value.shape) or jnp.iscomplexobj(value):
         raise ValueError(f"f must return a real scalar, but returned {value.dtype}{[*value.shape]}")
     return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float), aux
 

@@ -1,0 +1,186 @@
+"""Is a point optimal, and if not, which way is down?"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.atoms.maxima import max_affine
+from nonsmooth_jax.calculus.local_model import LocalModel, local_model, unflatten
+from nonsmooth_jax.calculus.projection import MAX_STEPS, Projection, project
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.checks import (
+    as_real_array,
+    as_real_tree,
+    require,
+    resolve_max_steps,
+    resolve_tol,
+)
+from nonsmooth_jax.core.struct import Struct
+from nonsmooth_jax.core.types import Array, ArrayLike, PyTree, Scalar
+from nonsmooth_jax.sets.base import ConvexSet
+
+
+class Certificate(Struct):
+    """Why a point is optimal, or where it is not.
+
+    Attributes:
+        optimal: The point is feasible and `distance <= tol`.
+        distance: The norm of `residual`; `inf` at an infeasible point.
+        lower_bound: What the least such norm is proved to be at least.
+        residual: The shortest sum of a subgradient and a normal vector. Minus it is the direction
+            of steepest descent.
+        violated: Marks the entries of x that break the optimality condition.
+        multipliers: The same subgradient's part in `parameters`, if any were given.
+        converged: `residual` is the shortest. If not, it is still such a sum.
+    """
+
+    optimal: Array
+    distance: Array
+    lower_bound: Array
+    residual: PyTree
+    violated: PyTree
+    multipliers: PyTree
+    converged: Array
+
+
+def is_optimal(
+    f: Callable[[PyTree], Array],
+    x: PyTree,
+    tol: Scalar | None = None,
+    *,
+    constraint: ConvexSet | None = None,
+    max_steps: int | None = None,
+) -> Array:
+    """Whether `x` minimises a convex function: `dist(0, ∂f(x) + N(x)) <= tol`.
+
+    Kinks and constraints within `tol` of `x` count as active, so a solver's answer can pass. True
+    is always backed by a subgradient that short. If the search decides nothing in `max_steps`
+    iterations it raises, or under `jit` gives False; `optimality_certificate` tells those apart.
+
+    Args:
+        f: The objective.
+        x: The point.
+        tol: An absolute tolerance. The default is 1e-6 in float64 and 1e-4 in float32.
+        constraint: The feasible set, whose normal cone is `N`.
+        max_steps: The budget of the search.
+
+    Examples:
+        >>> import jax.numpy as jnp, nonsmooth_jax as nsj
+        >>> f = lambda x: jnp.abs(x - jnp.array([1.0, 2.0, 9.0])).sum()
+        >>> bool(nsj.is_optimal(f, 2.0 + 1e-9)), bool(nsj.is_optimal(f, 4.0))
+        (True, False)
+    """
+    tol = _tolerance(tol, x)
+    found, feasible = search(local_model(f, x, tol), constraint, tol, max_steps, stop_early=True)
+    found._replace(settled=found.settled | ~feasible).require_settled()
+    return found.within
+
+
+def steepest_descent_direction(
+    f: Callable[[PyTree], Array],
+    x: PyTree,
+    tol: Scalar = 0.0,
+    *,
+    constraint: ConvexSet | None = None,
+    max_steps: int | None = None,
+) -> PyTree:
+    """Minus the least-norm element of `∂f(x) + N(x)`.
+
+    It is not normalised: its length is the steepest feasible rate of descent, and it is zero at a
+    minimiser. The arguments are those of `is_optimal`.
+    """
+    model = local_model(f, x, tol)
+    found, feasible = search(model, constraint, tol, max_steps)
+    require(feasible, "x is not in the constraint set")
+    found.require_settled()
+    return unflatten(model.x, jnp.where(found.settled, 0 - found.offset, jnp.nan))
+
+
+def optimality_certificate(
+    f: Callable[..., Array],
+    x: PyTree,
+    tol: Scalar | None = None,
+    *,
+    constraint: ConvexSet | None = None,
+    parameters: PyTree = None,
+    max_steps: int | None = None,
+) -> Certificate:
+    """The evidence behind `is_optimal`, which has the same arguments.
+
+    With `parameters`, the function is `f(x, parameters)` and must be jointly convex. At a minimiser
+    over x, the certificate's `multipliers` are then a subgradient of the optimal value in them.
+
+    Examples:
+        >>> import jax.numpy as jnp, nonsmooth_jax as nsj
+        >>> lasso = lambda w: jnp.sum((w - jnp.array([3.0, 0.5, -2.0])) ** 2) / 2 + jnp.abs(w).sum()
+        >>> nsj.optimality_certificate(lasso, [2.0, 0.0, 0.0]).violated.tolist()
+        [False, False, True]
+    """
+    tol = _tolerance(tol, x)
+    model = local_model(f, x, tol, parameters)
+    found, feasible = search(model, constraint, tol, max_steps)
+    residual = unflatten(model.x, found.offset)
+    # Many small entries can break the condition together, and then the largest are named.
+    level = jnp.where(found.within, jnp.inf, jnp.minimum(tol, tree.max_abs(residual) / 2))
+    return Certificate(
+        optimal=found.within,
+        distance=jnp.where(feasible, found.distance, jnp.inf),
+        lower_bound=jnp.where(feasible, found.lower, jnp.inf),
+        residual=residual,
+        violated=jax.tree.map(lambda entries: jnp.abs(entries) > level, residual),
+        multipliers=None if parameters is None else unflatten(model.parameters, found.label),
+        converged=found.settled,
+    )
+
+
+def max_affine_certificate(
+    x: ArrayLike, A: ArrayLike, b: ArrayLike = 0.0, tol: Scalar | None = None, **options: Any
+) -> Certificate:
+    """The certificate for `max(A @ x + b)`, with one multiplier for each row.
+
+    The multipliers `w` are non-negative, sum to 1 and vanish on inactive rows. If `w @ A = 0`, the
+    function is nowhere below `w @ b`, which is its value at `x`. Further options are those of
+    `optimality_certificate`.
+    """
+    x = as_real_array("x", x)
+    A, b = as_real_array("A", A, x.dtype), as_real_array("b", b, x.dtype)
+    return optimality_certificate(
+        lambda x, b: max_affine(x, A, b),
+        x,
+        tol,
+        parameters=b if b.ndim else jnp.full(A.shape[:1], b),
+        **options,
+    )
+
+
+def search(
+    model: LocalModel,
+    constraint: ConvexSet | None,
+    tol: Scalar,
+    max_steps: int | None,
+    *,
+    stop_early: bool = False,
+) -> tuple[Projection, Array]:
+    """The shortest element of `∂f(x) + N(x)`, and whether x is feasible."""
+    cone, feasible = normal_cone(constraint, model.x, tol)
+    steps = resolve_max_steps(max_steps, MAX_STEPS)
+    found = project(model, None, cone, steps, tol, stop_early=stop_early)
+    model.require_exact(found.exact | ~feasible)
+    return found._replace(within=found.within & feasible), feasible
+
+
+def normal_cone(
+    constraint: ConvexSet | None, x: PyTree, tol: Scalar
+) -> tuple[ConvexSet | None, Array]:
+    """The constraint's normal cone, if there is a constraint, and whether x is feasible."""
+    if constraint is None:
+        return None, jnp.array(True)
+    if not isinstance(constraint, ConvexSet):
+        raise ValueError(f"constraint must be one of nsj.sets, but is {type(constraint).__name__}")
+    return constraint.normal_cone(x, tol), constraint.contains(x, tol)
+
+
+def _tolerance(tol: Scalar | None, x: PyTree) -> Scalar:
+    return resolve_tol(tol, tree.dtype(as_real_tree("x", x)))

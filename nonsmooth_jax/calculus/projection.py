@@ -1,0 +1,162 @@
+"""The point of `∂f(x) + N(x)` that is nearest to a target, with bounds on its distance.
+
+On a box that is a clip. Otherwise Wolfe's method finds it, but needs about as many vertices as the
+nearest face has dimensions. So in high dimension, and on curved sets, a first-order method goes
+first, and Wolfe's method has only what that leaves.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.calculus.descent import descend
+from nonsmooth_jax.calculus.hoisting import hoisted
+from nonsmooth_jax.calculus.local_model import LocalModel, Oracles, flat, unflatten
+from nonsmooth_jax.calculus.tracing.program import Kind
+from nonsmooth_jax.calculus.tracing.separability import is_separable
+from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.checks import is_concrete, resolve_tol
+from nonsmooth_jax.core.derivatives import undefined_derivative
+from nonsmooth_jax.core.types import Array, Scalar
+from nonsmooth_jax.linalg.nearest_point import (
+    Generator,
+    Nearest,
+    Offer,
+    nearest_point,
+    rounding_error,
+)
+from nonsmooth_jax.sets.base import ConvexSet, NormalCone
+
+MAX_STEPS = 5000
+# Up to this dimension Wolfe's method alone is quick on a polytope, and less has to be compiled.
+_SMALL = 48
+_LARGE = 270
+_CLOSE = 16
+
+
+class Projection(NamedTuple):
+    """The outcome of a search.
+
+    Attributes:
+        offset: From the target to a point of the set.
+        label: That point's part in the parameters.
+        distance: The offset's length, an upper bound on the least distance.
+        lower: A lower bound on it.
+        within: The distance is proved to be at most the threshold.
+        settled: The offset is the shortest, or with a threshold, `within` is the true answer.
+        exact: The function has finite slopes at x.
+    """
+
+    offset: Array
+    label: Array
+    distance: Array
+    lower: Array
+    within: Array
+    settled: Array
+    exact: Array
+
+    def require_settled(self) -> None:
+        """Raise, if it is visible that the search ran out of steps."""
+        if is_concrete(self) and not self.settled.all():
+            raise RuntimeError(
+                "the search of the subdifferential did not converge: the distance lies between "
+                f"{self.lower} and {self.distance}. Raise max_steps, or loosen tol."
+            )
+
+
+@functools.partial(jax.jit, static_argnames="stop_early")
+def project(
+    model: LocalModel,
+    target: Array | None,
+    cone: ConvexSet | None,
+    max_steps: Array | int,
+    threshold: Scalar = 0.0,
+    relative: Scalar = 0.0,
+    *,
+    stop_early: bool = False,
+) -> Projection:
+    """Search the model's subdifferential plus the cone.
+
+    The threshold is raised by `relative` times the size of the vectors involved. With `stop_early`
+    the search ends once it is known on which side of the threshold the distance lies.
+    """
+    given = (model, target, cone)
+    model, target, cone = jax.lax.stop_gradient(given)
+    oracles = Oracles(model)
+    target = oracles.zero if target is None else target
+    vertex = hoisted(oracles.vertex, target)
+    support = hoisted(functools.partial(oracles.support, forgiving=True), target)
+    normal = normal_projection(model, cone)
+
+    def bound(offset: Array) -> Array:
+        """No point of the set is nearer than the rate of descent along a feasible direction."""
+        d = -offset / tree.norm(offset)
+        d -= normal(d)
+        return tree.vdot(target, d) - support(d)
+
+    def offer(offset: Array) -> Offer:
+        best = vertex(-offset)
+        ray = None if cone is None else unit_ray(normal(-offset), jnp.zeros_like(best.label))
+        return Offer(best._replace(vector=best.vector - target), ray, bound(offset))
+
+    first = vertex(target)
+    scale = jnp.maximum(tree.norm(first.vector), tree.norm(target))
+    rounding = rounding_error(scale)
+    threshold = threshold + relative * scale + rounding
+    goal = threshold if stop_early else None
+    offset = first.vector - target
+    start, lower = first._replace(vector=offset + normal(-offset)), jnp.zeros_like(scale)
+    if _is_box(model, cone):
+        low, high = (vertex(oracles.zero + side).vector - target for side in (-1, 1))
+        # The ends are the wrong way round only at a concave kink, where the steeper one counts.
+        steeper = jnp.where(jnp.abs(low) > jnp.abs(high), low, high)
+        offset = jnp.where(low > high, steeper, jnp.clip(0, low, high))
+        offset += normal(-offset)
+        found = Nearest(offset, first.label, tree.norm(offset), rounding, jnp.array(True))
+    elif not model.program.names(Kind.KINK, Kind.JUMP, Kind.ROOT):
+        found = Nearest(*start, tree.norm(start.vector), rounding, jnp.array(True))
+    else:
+        if oracles.size > _SMALL or not model.program.is_polyhedral:
+            rounded = hoisted(oracles.rounded, target)
+            start, lower = descend(rounded, normal, bound, target, start, scale, goal, max_steps)
+        if oracles.size > _SMALL:
+            # Each of Wolfe's steps is now costly, and is not spent on the last few digits.
+            done = tree.norm(start.vector) - lower <= _CLOSE * rounding
+            max_steps = jnp.where(done, 0, max_steps // (1 if oracles.size < _LARGE else 20))
+        found = nearest_point(offer, start, max_steps=max_steps, lower=lower, threshold=goal)
+    distance = tree.norm(found.point)
+    exact = oracles.is_exact() & jnp.isfinite(distance)
+    within = exact & (distance <= threshold + found.rounding)
+    if stop_early:
+        close = distance - found.lower <= _CLOSE * rounding
+        settled = found.converged | close | within | (found.lower > threshold)
+    else:
+        settled = found.converged | (
+            distance - found.lower <= resolve_tol(None, scale.dtype) * scale
+        )
+    offset = jnp.where(distance <= rounding, 0, found.point)
+    numbers = (offset, found.label, distance, jnp.minimum(found.lower, distance))
+    numbers = jax.tree.map(lambda number: jnp.where(exact, number, jnp.nan), numbers)
+    return Projection(*undefined_derivative(numbers, given), within, settled & exact, exact)
+
+
+def _is_box(model: LocalModel, cone: ConvexSet | None) -> bool:
+    upright = cone is None or (isinstance(cone, NormalCone) and cone.set.separable)
+    return upright and model.parameters is None and is_separable(model.program)
+
+
+def normal_projection(model: LocalModel, cone: ConvexSet | None) -> Callable[[Array], Array]:
+    """Projection on the cone, for flat vectors. No cone stands for `{0}`."""
+    if cone is None:
+        return jnp.zeros_like
+    return lambda vector: flat(cone.project(unflatten(model.x, vector)))
+
+
+def unit_ray(vector: Array, label: Array) -> Generator:
+    """The ray scaled to length 1, unless it is 0."""
+    length = tree.norm(vector)
+    length = jnp.where(length == 0, jnp.inf, length)
+    return Generator(vector / length, label / length)
