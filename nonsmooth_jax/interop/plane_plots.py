@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from nonsmooth_jax.calculus import subdifferential
+from nonsmooth_jax import calculus
 from nonsmooth_jax.core.checks import as_real_array, require, require_finite
 from nonsmooth_jax.core.types import Array, ArrayLike
 from nonsmooth_jax.interop.axes import axes_or_new
@@ -33,7 +33,7 @@ def plot_subdifferential(
 
     @jax.jit
     def outline(x: Array) -> tuple[Array, Array]:
-        subgradients = subdifferential(f, x, tol=tol)
+        subgradients = calculus.subdifferential(f, x, tol=tol)
         return jax.vmap(subgradients.extreme_point)(directions), subgradients.min_norm()
 
     boundary, least = jax.device_get(outline(x))
