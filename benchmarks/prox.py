@@ -59,11 +59,11 @@ def main():
             continue
         call = functools.partial(g.project if isinstance(g, sets.ConvexSet) else g.prox, x)
         first, z = common.timed(call)
-        warm = common.median_time(call, budget=0.5)
+        warm = common.median_time(call, budget=0.25)
         comparison = ["", "", ""]
         if peer:
             difference = float(np.max(np.abs(peer[1](x) - z)))
-            seconds = common.median_time(functools.partial(peer[1], x), budget=0.5)
+            seconds = common.median_time(functools.partial(peer[1], x), budget=0.25)
             comparison = [peer[0], 1e3 * seconds, difference]
         common.print_row(name, first, 1e3 * warm, *comparison)
 

@@ -81,7 +81,7 @@ def _shrink_diagonal(groups: Grouping, weight: Array, v: Array, steps: Array) ->
 class L2(_EuclideanNorms):
     """`weight * ||x||_2`, over all entries of `x`."""
 
-    weight: Array = parameter(NON_NEGATIVE, 1.0, scalar=True)
+    weight: PyTree = parameter(NON_NEGATIVE, 1.0, scalar=True)
 
     def _map(self, formula: Callable[..., Array], *points: PyTree, reduces: bool = False) -> PyTree:
         answer = formula(Along((0,)), self.weight, *(ravel_pytree(x)[0] for x in points))
@@ -102,8 +102,8 @@ class GroupL2(_EuclideanNorms):
 
     Example:
         >>> from nonsmooth_jax.functions import GroupL2
-        >>> GroupL2(1.0, groups=[0, 1, 1]).prox([0.5, 3.0, 4.0], 1.0).round(6).tolist()
-        [0.0, 2.4, 3.2]
+        >>> print(GroupL2(1.0, groups=[0, 1, 1]).prox([0.5, 3.0, 4.0], 1.0))
+        [0.  2.4 3.2]
     """
 
     weight: PyTree = parameter(NON_NEGATIVE, 1.0)
@@ -129,7 +129,7 @@ class GroupL2(_EuclideanNorms):
     def _map(self, formula: Callable[..., Array], *points: PyTree, reduces: bool = False) -> PyTree:
         x = points[0]
         if self.groups is None:
-            along = Along(self.axis)
+            along = Along((self.axis,) if isinstance(self.axis, int) else self.axis)
             norms = jax.tree.map(along.shape_of_norms, x)
             weights = spread("weight", self.weight, norms)
             return jax.tree.map(lambda *args: formula(along, *args), weights, *points)

@@ -70,7 +70,7 @@ class Support(Conjugate):
 class Distance(_OfSet):
     """`weight` times the Euclidean distance from `x` to `set`."""
 
-    weight: Array = parameter(NON_NEGATIVE, 1.0, scalar=True)
+    weight: PyTree = parameter(NON_NEGATIVE, 1.0, scalar=True)
     separable = False
 
     def _value(self, x: PyTree) -> Array:
@@ -97,7 +97,7 @@ class Distance(_OfSet):
 class SquaredDistance(_OfSet):
     """`weight / 2` times the squared Euclidean distance from `x` to `set`."""
 
-    weight: Array = parameter(POSITIVE, 1.0, scalar=True)
+    weight: PyTree = parameter(POSITIVE, 1.0, scalar=True)
 
     def _value(self, x: PyTree) -> Array:
         away = tree.sub(x, self.set._project(x))

@@ -55,7 +55,7 @@ class _TopEntries(Sublinear):
 class Max(_TopEntries):
     """`weight * max(x)`."""
 
-    weight: Array = parameter(NON_NEGATIVE, 1.0, scalar=True)
+    weight: PyTree = parameter(NON_NEGATIVE, 1.0, scalar=True)
 
     def _value(self, x: PyTree) -> Array:
         return self.weight * atoms.max(ravel_pytree(x)[0])
@@ -71,7 +71,7 @@ class Max(_TopEntries):
 class Linf(_TopEntries):
     """`weight * max(|x|)`."""
 
-    weight: Array = parameter(NON_NEGATIVE, 1.0, scalar=True)
+    weight: PyTree = parameter(NON_NEGATIVE, 1.0, scalar=True)
 
     def _value(self, x: PyTree) -> Array:
         return self.weight * atoms.linf_norm(ravel_pytree(x)[0])
@@ -90,7 +90,7 @@ class SumLargest(_TopEntries):
     """`weight` times the sum of the `k` largest entries."""
 
     k: int = static()
-    weight: Array = parameter(NON_NEGATIVE, 1.0, scalar=True)
+    weight: PyTree = parameter(NON_NEGATIVE, 1.0, scalar=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

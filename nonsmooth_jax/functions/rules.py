@@ -73,7 +73,7 @@ def _nearly(x: PyTree, offset: PyTree, tol: Scalar) -> tuple[PyTree, Scalar]:
 class Scaled(_Reduced):
     """`factor * function(x)`, for a number `factor >= 0`. At 0 the function keeps its domain."""
 
-    factor: Array = parameter(NON_NEGATIVE, scalar=True)
+    factor: PyTree = parameter(NON_NEGATIVE, scalar=True)
 
     def _value(self, x: PyTree) -> Array:
         value = self.function._value(x)
@@ -156,7 +156,7 @@ class PlusLinear(_Reduced):
 class PlusQuadratic(_Reduced):
     """`function(x) + weight * ||x - center||**2 / 2`, for a number `weight >= 0`."""
 
-    weight: Array = parameter(NON_NEGATIVE, 1.0, scalar=True)
+    weight: PyTree = parameter(NON_NEGATIVE, 1.0, scalar=True)
     center: PyTree = parameter(FINITE, 0.0)
 
     def _value(self, x: PyTree) -> Array:
@@ -187,7 +187,7 @@ class MoreauEnvelope(_Reduced):
     Its gradient is `(x - function.prox(x, smoothing)) / smoothing`.
     """
 
-    smoothing: Array = parameter(POSITIVE, 1.0, scalar=True)
+    smoothing: PyTree = parameter(POSITIVE, 1.0, scalar=True)
 
     def _value(self, x: PyTree) -> Array:
         return envelope(self.function, x, self.smoothing)

@@ -64,7 +64,9 @@ class Separable(Function):
         return self._within("_bounds", x, tol)
 
     def _prox(self, x: PyTree, step: PyTree) -> PyTree:
-        return jax.tree.structure(x).unflatten(self._each("_prox_at", x, spread("step", step, x)))
+        return jax.tree.unflatten(
+            jax.tree.structure(x), self._each("_prox_at", x, spread("step", step, x))
+        )
 
     def _conjugate_value(self, y: PyTree) -> Array:
         return total(self._each("_conjugate_at", y))
@@ -74,4 +76,4 @@ class Separable(Function):
 
     def _conjugate_prox(self, y: PyTree, step: PyTree) -> PyTree:
         leaves = self._each("_conjugate_prox_at", y, spread("step", step, y))
-        return jax.tree.structure(y).unflatten(leaves)
+        return jax.tree.unflatten(jax.tree.structure(y), leaves)

@@ -46,36 +46,37 @@ def _find_jumps(v: Array, masses: Array, costs: Array) -> Array:
     ceiling = 2 * jnp.sum(masses * jnp.abs(v))
     costs = jnp.minimum(costs, jnp.where(ceiling > 0, ceiling, 1))
 
-    def forward(deque: tuple[Array, ...], entry: Array) -> tuple[tuple[Array, ...], Array]:
-        knots, left, right = deque
-        value, mass, before, after = entry
+    # One row for each walk in from an end: the derivative's slope and intercept beyond that end,
+    # and the level at which the walk stops. Even rows start at the left, and odd ones at the right.
+    sides = jnp.array([1, -1], v.dtype)
+    before, after = (jnp.pad(costs, ends)[:, None] for ends in ((1, 0), (0, 1)))
+    columns = (masses[:, None], -sides * before - (masses * v)[:, None], -sides * after)
+    walks = jnp.stack(jnp.broadcast_arrays(*columns), axis=-1).reshape(2 * size, 3)
 
-        def clip(end: Array, other_end: Array, side: int) -> tuple[Array, Array]:
-            """Walk in from one end to where the derivative is `-side * after`."""
+    # A single flat loop that writes before it reads: otherwise XLA copies the deque at every step.
+    def step(state: PyTree) -> PyTree:
+        walk, near, far, passed, newest, place, knots, stops = state
+        knots = knots.at[place].set(newest)
+        side, row, knot = 1 - 2 * (walk % 2), walks[walk], knots[near]
+        slope, intercept = row[0] + passed[0], row[1] + passed[1] - row[2]
+        drop = (side * (far - near) >= 0) & (side * (slope * knot[0] + intercept) < 0)
+        made = jnp.stack([-intercept / slope, side * slope, side * intercept])
+        turn = walk % 2  # After the second walk, the deque takes in both new knots.
+        return (
+            jnp.where(drop, walk, walk + 1),
+            jnp.where(drop, near + side, far - turn),
+            jnp.where(drop, far, near + turn),
+            jnp.where(drop, passed + side * knot[1:], 0),
+            jnp.where(drop, newest, made),
+            jnp.where(drop, place, near - side),
+            knots,
+            stops.at[walk].set(made[0]),
+        )
 
-            def beyond(walk: tuple[Array, ...]) -> Array:
-                index, slope, intercept = walk
-                outside = side * (slope * knots[index, 0] + intercept) < -after
-                return (side * (other_end - index) >= 0) & outside
-
-            def drop(walk: tuple[Array, ...]) -> tuple[Array, ...]:
-                index, slope, intercept = walk
-                knot = side * knots[index]
-                return index + side, slope + knot[1], intercept + knot[2]
-
-            start = (end, mass, -side * before - mass * value)
-            index, slope, intercept = jax.lax.while_loop(beyond, drop, start)
-            intercept = intercept + side * after
-            return index - side, jnp.stack([-intercept / slope, side * slope, side * intercept])
-
-        new_left, low = clip(left, right, 1)
-        new_right, high = clip(right, new_left + 1, -1)
-        knots = knots.at[new_left].set(low).at[new_right].set(high)
-        return (knots, new_left, new_right), jnp.stack([low[0], high[0]])
-
-    entries = jnp.stack([v, masses, jnp.pad(costs, (1, 0)), jnp.pad(costs, (0, 1))], axis=1)
-    deque = (jnp.zeros((2 * size + 2, 3), v.dtype), jnp.int32(size + 1), jnp.int32(size))
-    _, ranges = jax.lax.scan(forward, deque, entries)
+    zero, blank = jnp.int32(0), functools.partial(jnp.zeros, dtype=v.dtype)
+    deque = (zero + size + 1, zero + size, blank(2), blank(3), zero, blank((2 * size + 2, 3)))
+    state = jax.lax.while_loop(lambda s: s[0] < 2 * size, step, (zero, *deque, blank(2 * size)))
+    ranges = state[-1].reshape(size, 2)
 
     def backward(following: Array, allowed: Array) -> tuple[Array, Array]:
         z = jnp.clip(following, allowed[0], allowed[1])

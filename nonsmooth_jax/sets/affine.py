@@ -22,8 +22,8 @@ class Affine(ConvexSet):
 
     Example:
         >>> from nonsmooth_jax.sets import Affine
-        >>> Affine([[1, 1], [2, 2]], [2, 4]).project([3.0, 0.0]).round(6).tolist()
-        [2.5, -0.5]
+        >>> print(Affine([[1, 1], [2, 2]], [2, 4]).project([3.0, 0.0]))
+        [ 2.5 -0.5]
     """
 
     A: Array

@@ -29,8 +29,9 @@ class Intervals(ConvexSet):
 
     separable = True
 
-    def _bounds(self, x: PyTree) -> list[PyTree]:
-        return [spread(name, getattr(self, name), x) for name in ("lower", "upper")]
+    def _bounds(self, x: PyTree) -> tuple[PyTree, PyTree]:
+        lower, upper = (spread(name, getattr(self, name), x) for name in ("lower", "upper"))
+        return lower, upper
 
     def _map(self, formula: Callable[..., Array], x: PyTree) -> PyTree:
         return jax.tree.map(formula, x, *self._bounds(x))

@@ -30,7 +30,7 @@ def project_knapsack(
     fixed, origin = jax.lax.stop_gradient((data, v))
 
     # Far from the set, `t` is too coarse to meet the equation: move along the line, and repeat.
-    def shift(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def shift(state: PyTree) -> PyTree:
         point, moved, _, count = state
         t = _onto_plateau(_multiplier(point, *fixed), point, *fixed)
         point = point + t * fixed[-1]
@@ -83,8 +83,8 @@ class BoxHyperplane(ConvexSet):
 
     Example:
         >>> from nonsmooth_jax.sets import BoxHyperplane
-        >>> BoxHyperplane(0, 1, a=1, b=2).project([3.0, 1.0, 0.5, -1.0]).round(6).tolist()
-        [1.0, 0.75, 0.25, 0.0]
+        >>> print(BoxHyperplane(0, 1, a=1, b=2).project([3.0, 1.0, 0.5, -1.0]))
+        [1.   0.75 0.25 0.  ]
     """
 
     box: Box

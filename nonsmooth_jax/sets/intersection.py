@@ -46,8 +46,8 @@ class Intersection(ConvexSet):
 
     Example:
         >>> from nonsmooth_jax.sets import Intersection, L2Ball, NonNegative
-        >>> Intersection(L2Ball(1.0), NonNegative()).project([3.0, -1.0, 4.0]).round(6).tolist()
-        [0.6, 0.0, 0.8]
+        >>> print(Intersection(L2Ball(1.0), NonNegative()).project([3.0, -1.0, 4.0]))
+        [0.6 0.  0.8]
     """
 
     sets: tuple[ConvexSet, ...]

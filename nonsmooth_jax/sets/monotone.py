@@ -46,7 +46,7 @@ def _pool_adjacent_violators(v: Array, masses: Array, linked: Array) -> Array:
     widest = jax.dtypes.canonicalize_dtype(jnp.float64)
     entries = jnp.stack([v, masses], axis=1).astype(widest)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: PyTree) -> PyTree:
         following, top, block, first, blocks, firsts = state
         blocks, firsts = blocks.at[top].set(block), firsts.at[top].set(first)
         last = blocks[jnp.maximum(top - 1, 0)]

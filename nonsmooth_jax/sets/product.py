@@ -18,6 +18,7 @@ def is_part(node: Any) -> bool:
 
 def map_parts(action: Callable[..., Any], parts: PyTree, *points: PyTree) -> PyTree:
     """Apply `action(part, *subtrees)` to each part and the subtrees of the points under it."""
+    structure: Any
     leaves, structure = jax.tree.flatten(parts, is_leaf=is_part)
     try:
         subtrees = [structure.flatten_up_to(point) for point in points]
@@ -66,7 +67,7 @@ class Product(ConvexSet):
 
     def _project_diagonal(self, x: PyTree, steps: PyTree) -> PyTree | None:
         z = map_parts(lambda part, x, s: part._project_diagonal(x, s), self.sets, x, steps)
-        return z if jax.tree.structure(z) == jax.tree.structure(x) else None
+        return z if len(jax.tree.leaves(z)) == len(jax.tree.leaves(x)) else None
 
     def _residual(self, x: PyTree) -> PyTree:
         return map_parts(lambda part, x: part._residual(x), self.sets, x)

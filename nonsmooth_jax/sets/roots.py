@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from nonsmooth_jax.core.types import Array, Scalar
+from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.sets.arithmetic import divide
 
 _MAX_STEPS = 300
@@ -27,7 +27,7 @@ def increasing_root(
     eps = jnp.finfo(lower.dtype).eps
 
     def solve(fun: Callable[[Array], Array], start: Array) -> Array:
-        def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def step(state: PyTree) -> PyTree:
             t, low, high, done, count = state
             value, slope = jax.jvp(fun, (t,), (jnp.ones_like(t),))
             low, high = jnp.where(value < 0, t, low), jnp.where(value > 0, t, high)

@@ -76,8 +76,8 @@ def _compose(symmetric: bool, rule: Partial, x: PyTree) -> PyTree:
     matrices, structure = jax.tree.flatten(x)
     lefts, values, rights = zip(*(_factor(symmetric, m) for m in matrices), strict=True)
     mapped = _on_lists(structure)(rule, list(values))
-    return structure.unflatten(
-        [dot(u * f, v) for u, f, v in zip(lefts, mapped, rights, strict=True)]
+    return jax.tree.unflatten(
+        structure, [dot(u * f, v) for u, f, v in zip(lefts, mapped, rights, strict=True)]
     )
 
 
@@ -114,7 +114,7 @@ def _spectral_map_jvp(symmetric: bool, primals: Any, tangents: Any) -> tuple[PyT
             d_answer += dot(u * ratio, dot(u.T, move) - dot(inner, v))
         answers.append(dot(u * f, v))
         d_answers.append(d_answer)
-    return structure.unflatten(answers), structure.unflatten(d_answers)
+    return jax.tree.unflatten(structure, answers), jax.tree.unflatten(structure, d_answers)
 
 
 def _divided_differences(s: Array, f: Array, jacobian: Array, sign: int) -> Array:
