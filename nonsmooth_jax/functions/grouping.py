@@ -50,7 +50,7 @@ class Along(NamedTuple):
 
     def norm(self, v: Array) -> Array:
         """The Euclidean norm of each group."""
-        return _norm(self, v)
+        return _norm(self, v, self.max(jnp.abs(jax.lax.stop_gradient(v))))
 
     def atom(self, v: Array) -> Array:
         """`norm`, in the form whose subdifferential the calculus can read."""
@@ -77,7 +77,8 @@ class Labelled(NamedTuple):
 
     def norm(self, v: Array) -> Array:
         """The Euclidean norm of each group."""
-        return _norm(self, v)
+        # Scaled by a sum, because the calculus has no rule for a scattered maximum.
+        return _norm(self, v, self.sum(jnp.abs(jax.lax.stop_gradient(v))))
 
     def atom(self, v: Array) -> Array:
         """`norm`, in the form whose subdifferential the calculus can read."""
@@ -87,10 +88,9 @@ class Labelled(NamedTuple):
 Grouping = Along | Labelled
 
 
-def _norm(groups: Grouping, v: Array) -> Array:
-    """Free of overflow and underflow, and with derivative 0 at 0."""
-    peak = groups.max(jnp.abs(jax.lax.stop_gradient(v)))
-    unit = jnp.where((peak > 0) & (peak < jnp.inf), peak, 1)
+def _norm(groups: Grouping, v: Array, size: Array) -> Array:
+    """In units of each group's `size`, against overflow and underflow; derivative 0 at 0."""
+    unit = jnp.where((size > 0) & (size < jnp.inf), size, 1)
     square = groups.sum(jnp.square(v / groups.expand(unit)))
     return unit * jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from nonsmooth_jax import functions as F
 from nonsmooth_jax import sets
+from nonsmooth_jax.calculus import subdifferential
 
 
 @pytest.mark.parametrize(
@@ -65,6 +66,12 @@ def test_envelope_derivatives_on_the_kink_of_the_prox():
     gradient = jax.grad(lambda w, x: F.MoreauEnvelope(F.L1(w))(x), (0, 1))
     in_weight, in_x = jax.jit(gradient)(1.0, np.array([1.0, 0.0, -3.0]))
     np.testing.assert_allclose([in_weight, *in_x], [2, 1, 0, -1], atol=1e-9)
+
+
+def test_subdifferential_of_labelled_groups_holds_a_ball_for_a_zero_group():
+    g, d = F.GroupL2(1.0, [0, 0, 1, 1]), np.array([-3.0, -4, 1, 0])
+    support = jax.jit(lambda x: subdifferential(g, x).support(d))(np.array([0.0, 0, 3, 4]))
+    np.testing.assert_allclose(support, 5 + 0.6)
 
 
 @given(st.lists(st.integers(-3, 3), min_size=24, max_size=24), st.sampled_from([0, 0.5, 2, 1e9]))
