@@ -54,7 +54,9 @@ def solve_each(folder, only):
         name = path.name.removesuffix(".mps.gz")
         if not only or name in only:
             lp = nsj.read_mps(path)
-            seconds, result = common.timed(lambda lp=lp: nsj.solve_lp(lp, tol=TOL, time_limit=SECONDS))
+            seconds, result = common.timed(
+                lambda lp=lp: nsj.solve_lp(lp, tol=TOL, time_limit=SECONDS)
+            )
             yield name, lp, nsj.Status(int(result.status)), result, seconds
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from nonsmooth_jax.core.types import PyTree
 
@@ -58,6 +58,34 @@ def mesh_of(tree: PyTree) -> AbstractMesh | None:
             if any(size > 1 and name not in mesh.manual_axes for name, size in mesh.shape.items()):
                 return mesh
     return None
+
+
+def on_common_mesh(tree: PyTree) -> PyTree:
+    """Put constants on the others' explicit mesh, without which `vmap` cannot join them."""
+    mesh = mesh_of(tree)
+    if mesh is None or not mesh.explicit_axes:
+        return tree
+
+    def place(leaf: Any) -> Any:
+        if not jax.typeof(leaf).sharding.mesh.empty:
+            return leaf
+        return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(place, tree)
+
+
+def locally(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`function(*args)`, which for a member of an explicitly sharded batch sees only its device.
+
+    The function and its derivatives then need no sharding annotations.
+    """
+    mesh = mesh_of(args)
+    split = any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(args))
+    if mesh is None or not mesh.explicit_axes or split:
+        return function(*args)
+    whole = PartitionSpec()
+    local = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return local(*args)
 
 
 def _explicit_axes(stacked: list[Any]) -> tuple[str, ...]:

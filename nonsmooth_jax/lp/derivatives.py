@@ -94,7 +94,7 @@ def _active_bounds(
     smaller, when each is measured against the rest of its kind.
     """
     lower, upper = _bounds(lp)
-    bounds = jnp.abs(jnp.stack([lower, upper])) / units
+    bounds = jnp.concatenate([jnp.abs(lower) / units, jnp.abs(upper) / units])
     # A solution at the origin has no size of its own.
     nearest = jnp.min(jnp.where(bounds > 0, bounds, jnp.inf), initial=jnp.inf)
     primal_size = jnp.maximum(root_mean_square(levels / units), _finite_or(nearest, 1))

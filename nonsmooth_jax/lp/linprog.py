@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from nonsmooth_jax.core.batching import on_common_mesh
 from nonsmooth_jax.core.checks import is_concrete, require, require_finite, working_dtype
 from nonsmooth_jax.core.types import ArrayLike
 from nonsmooth_jax.linalg.stacking import stack_rows
@@ -49,7 +50,9 @@ def linprog(
     require_finite("b_eq", b_eq)
     require(b_ub > -np.inf, "b_ub contains NaN or -inf")
     xp = np if is_concrete((b_ub, b_eq)) else jnp
-    row_lower = xp.concatenate([np.full(b_ub.size, -np.inf, dtype), b_eq])
+    no_side, b_ub, b_eq = on_common_mesh((np.full(b_ub.size, -np.inf, dtype), b_ub, b_eq))
+    A_ub, A_eq = (A_ub, A_eq) if is_concrete((A_ub, A_eq)) else on_common_mesh((A_ub, A_eq))
+    row_lower = xp.concatenate([no_side, b_eq])
     row_upper = xp.concatenate([b_ub, b_eq])
     limits = _limits(bounds, c.size, dtype)
     return solve_lp(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nonsmooth_jax.core import tree
-from nonsmooth_jax.core.batching import sequential_on_cpu
+from nonsmooth_jax.core.batching import locally, sequential_on_cpu
 from nonsmooth_jax.core.checks import (
     is_concrete,
 )
@@ -35,7 +35,8 @@ def solve_traced(lp: LinearProgram, request: Request, maximize: bool) -> LPResul
     max_steps = jnp.asarray(default if request.max_steps is None else request.max_steps, jnp.int32)
     numbers = request.start, jnp.asarray(request.tol, lp.dtype), max_steps
     options = method, request.history, request.progress, maximize
-    return _solve_and_differentiate(lp, request.quadratic, *numbers, options)
+    solve = functools.partial(_solve_and_differentiate, options=options)
+    return locally(solve, lp, request.quadratic, *numbers)
 
 
 @functools.partial(jax.jit, static_argnames="options")

@@ -11,7 +11,9 @@ def shrink(x, factor):
     """Scale x until it sums to 1 or less, and count the steps."""
 
     def loop():
-        return jax.lax.while_loop(lambda c: c[0].sum() > 1, lambda c: (c[0] * factor, c[1] + 1), (x, 0))
+        return jax.lax.while_loop(
+            lambda c: c[0].sum() > 1, lambda c: (c[0] * factor, c[1] + 1), (x, 0)
+        )
 
     return run_as_one_kernel(loop)
 

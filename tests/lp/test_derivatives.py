@@ -133,7 +133,9 @@ def test_a_repeated_equation_shares_its_dual_and_leaves_x_alone():
 
     def solve(model):
         """By SciPy, with the copy out of the way."""
-        lower, upper = (np.r_[side[:-1], far] for side, far in zip(model[2:4], (-99, 99), strict=True))
+        lower, upper = (
+            np.r_[side[:-1], far] for side, far in zip(model[2:4], (-99, 99), strict=True)
+        )
         x, y, value = exact(model._replace(row_lower=lower, row_upper=upper))
         y[[0, -1]] = y[0] / 2
         return x, y, value

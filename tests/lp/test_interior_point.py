@@ -50,7 +50,9 @@ def test_statuses_answers_and_rays_agree_with_highs(shape, dtype, sparse):
 def test_units_and_huge_bounds_change_nothing(seed, shape):
     model, rng = random_model(seed, *shape), np.random.default_rng(seed)
     status, optimum = highs(model)
-    scaled = model.rescaled(2.0 ** rng.integers(-20, 21, shape[0]), 2.0 ** rng.integers(-9, 9, shape[1]))
+    scaled = model.rescaled(
+        2.0 ** rng.integers(-20, 21, shape[0]), 2.0 ** rng.integers(-9, 9, shape[1])
+    )
     capped = model._replace(upper=np.minimum(model.upper, 1e12))
     for variant in [scaled] if status == Status.UNBOUNDED else [scaled, capped]:
         answer = interior_point(variant.program(), tol=1e-8)
@@ -108,7 +110,10 @@ def test_a_dense_quadratic_term_matches_clarabel():
         levels = cp.hstack([x, model.A @ x])
         lower, upper = np.r_[model.lower, model.row_lower], np.r_[model.upper, model.row_upper]
         objective = model.c @ x + cp.sum_squares(root @ x) / 2
-        bounds = [levels[lower > -INF] >= lower[lower > -INF], levels[upper < INF] <= upper[upper < INF]]
+        bounds = [
+            levels[lower > -INF] >= lower[lower > -INF],
+            levels[upper < INF] <= upper[upper < INF],
+        ]
         optimum = cp.Problem(cp.Minimize(objective), bounds).solve("CLARABEL")
         x.value = answer.x
         assert answer.status == Status.CONVERGED
@@ -197,8 +202,7 @@ SIDES = np.array([[4, 6], [4, 5], [-1, 6], [np.nan, 6]] * 2)
 def test_each_member_of_a_sharded_batch_has_its_own_status(axis_type):
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(axis_type,))
     sharding = NamedSharding(mesh, PartitionSpec("batch"))
-    with jax.set_mesh(mesh if axis_type == AxisType.Explicit else None):
-        result = solve_batch(jax.device_put(SIDES, sharding))
+    result = solve_batch(jax.device_put(SIDES, sharding))
     expected = [Status.CONVERGED, Status.CONVERGED, Status.INFEASIBLE, Status.NONFINITE]
     assert np.asarray(result.status).tolist() == expected * 2
     assert_allclose(np.asarray(result.x)[[0, 1, 4, 5]], [[2, 2], [1, 3]] * 2, atol=1e-7)
@@ -221,3 +225,10 @@ def test_netlib(data_dir, name, optimum):
         result = solve_lp(lp, method="interior_point", tol=1e-8)
         assert result.success and result.steps <= 30
         assert result.value == pytest.approx(optimum, rel=1e-7)
+
+
+@pytest.mark.parametrize(("shape", "dtype"), [((48, 952), np.float32), ((952, 48), np.float64)])
+def test_the_largest_programs_that_run_as_one_kernel(shape, dtype):
+    assert search._is_tiny(sorted(shape))
+    model = random_model(4, *shape)
+    assert_answers(model, interior_point(model.program(dtype), tol=1e-4), 1e-2)

@@ -73,7 +73,7 @@ def equilibrating_units(A: MatrixOperator) -> Array:
     mislead them least.
     """
     pattern = A.map_entries(lambda a: (a != 0).astype(a.dtype))
-    logs = A.map_entries(lambda a: jnp.log(jnp.where(a == 0, 1, jnp.abs(a))))
+    logs = A.map_entries(lambda a: _rough_log(jnp.abs(a)))
     per_column, per_row = jnp.ones(A.shape[1], A.dtype), jnp.ones(A.shape[0], A.dtype)
     row_logs, row_counts = logs.matvec(per_column), pattern.matvec(per_column)
     column_logs, column_counts = logs.rmatvec(per_row), pattern.rmatvec(per_row)
@@ -92,7 +92,7 @@ def equilibrating_units(A: MatrixOperator) -> Array:
 
 def typical_size(sizes: Array) -> Array:
     """The geometric mean of the positive entries, without those far above it; 1 if none."""
-    logs = jnp.log(jnp.where(sizes > 0, sizes, 1))
+    logs = _rough_log(sizes)
 
     def mean(counted: Array) -> Array:
         added, count = together(sums=[jnp.where(counted, logs, 0), counted.astype(logs.dtype)])
@@ -106,6 +106,12 @@ def root_mean_square(sizes: Array) -> Array:
     """That of the nonzero entries, or 0 if there are none."""
     count, peak = together(sums=[(sizes != 0).astype(sizes.dtype)], peaks=[jnp.abs(sizes)])
     return peak * jnp.sqrt(jnp.sum((sizes / _or_one(peak)) ** 2) / _or_one(count))
+
+
+def _rough_log(sizes: Array) -> Array:
+    """The logarithm, or 0 at 0, in float32, where it is vectorised and ten times faster."""
+    single = jnp.clip(_or_one(sizes), 1e-37, 1e37).astype(jnp.float32)
+    return jnp.log(single).astype(sizes.dtype)
 
 
 def _or_one(values: Array) -> Array:

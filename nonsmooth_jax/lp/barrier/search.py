@@ -7,6 +7,7 @@ neither exists there is an optimum after all, and it is sought again from furthe
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +22,8 @@ from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.lp.barrier import mehrotra
 from nonsmooth_jax.lp.barrier.gram import Pairs, arrange
 from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
-from nonsmooth_jax.lp.reductions import together
 from nonsmooth_jax.lp.barrier.problem import Problem, equilibrating_units
+from nonsmooth_jax.lp.reductions import together
 from nonsmooth_jax.lp.verification import Verifier
 
 OPTIMUM, ZERO_COSTS, ZERO_BOUNDS, OPTIMUM_AGAIN = range(4)
@@ -88,33 +89,47 @@ def advance(
 ) -> loops.Loop:
     """Continue a run. If it is `watched`, every iterate is measured, not only promising ones."""
     lp: Any = verifier.lp
-    bounds = jnp.block([[lp.lower, lp.row_lower], [lp.upper, lp.row_upper]])
-    quadratic = verifier.quadratic
-    K = arrange(lp.A if keeps_rows(lp.shape, quadratic) else lp.A.T) if pairs is None else pairs
-    whole = Problem(lp.c, quadratic, lp.A, K, bounds, equilibrating_units(lp.A))
-    length = None if run.history is None else run.history["value"].size
-    # One kernel can hold neither a progress bar nor an empty array.
-    tiny = pairs is None and not progress and length != 0 and _is_tiny(K.shape)
+    factored = lp.A if keeps_rows(lp.shape, verifier.quadratic) else lp.A.T
+    # One kernel can hold no scatter, progress bar or empty array.
+    fits = pairs is None and not progress and _history_length(run) != 0
+    tiny = fits and _is_tiny(factored.shape)
 
+    def solve() -> loops.Loop:
+        bounds = jnp.block([[lp.lower, lp.row_lower], [lp.upper, lp.row_upper]])
+        K = arrange(factored) if pairs is None else pairs
+        problem = Problem(lp.c, verifier.quadratic, lp.A, K, bounds, equilibrating_units(lp.A))
+        step = functools.partial(_step, verifier, tol, watched, tiny)
+        return _run_phases(step, problem, run, max_steps, progress)
+
+    return run_as_one_kernel(solve) if tiny else solve()
+
+
+def _history_length(run: loops.Loop) -> int | None:
+    return None if run.history is None else run.history["value"].size
+
+
+def _run_phases(
+    step: Callable[..., Any], whole: Problem, run: loops.Loop, max_steps: Array, progress: bool
+) -> loops.Loop:
     def run_phase(run: loops.Loop) -> loops.Loop:
         search, phase = run.state, run.state.phase
         problem = _in_phase(whole, phase)
-        first = mehrotra.start(problem, far=(phase != OPTIMUM) & ~search.has_ray), jnp.full_like(search.lowest, jnp.inf)
+        first = (
+            mehrotra.start(problem, far=(phase != OPTIMUM) & ~search.has_ray),
+            jnp.full_like(search.lowest, jnp.inf),
+        )
         method, lowest = tree.where(search.fresh, first, (search.method, search.lowest))
         run = loops.run(
-            functools.partial(_step, verifier, problem, tol, watched, tiny),
+            functools.partial(step, problem),
             run._replace(state=search._replace(method=method, lowest=lowest)),
             max_steps=max_steps,
-            history_length=length,
+            history_length=_history_length(run),
             progress=progress,
         )
         return _conclude(run)
 
     run = run._replace(status=jnp.where(run.status == Status.MAX_STEPS, loops.RUNNING, run.status))
-    phases = functools.partial(
-        jax.lax.while_loop, lambda run: run.status == loops.RUNNING, run_phase, run
-    )
-    return run_as_one_kernel(phases) if tiny else phases()
+    return jax.lax.while_loop(lambda run: run.status == loops.RUNNING, run_phase, run)
 
 
 def _is_tiny(shape: tuple[int, ...]) -> bool:
@@ -152,7 +167,7 @@ def _in_phase(problem: Problem, phase: Array) -> Problem:
 
 
 def _step(
-    verifier: Verifier, problem: Problem, tol: Array, watched: bool, tiny: bool, run: loops.Loop
+    verifier: Verifier, tol: Array, watched: bool, tiny: bool, problem: Problem, run: loops.Loop
 ) -> tuple[Search, loops.Observation]:
     search, phase = run.state, run.state.phase
     optimizing = (phase == OPTIMUM) | (phase == OPTIMUM_AGAIN)
