@@ -1,0 +1,1 @@
+"""The kinds of subsystem, and the one subproblem that each must solve."""

@@ -1,0 +1,200 @@
+"""Mehrotra's method on a chunk of small programs in step, with soft rows and warm starts.
+
+A soft row `G x - u <= side` pays `penalty u` for its excess `u >= 0`. Eliminating `u` leaves one
+weight for each row, so the Newton system has only the order of `x` and the equations.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.decomposition.subsystems import lanes
+from nonsmooth_jax.decomposition.subsystems.base import Request
+from nonsmooth_jax.decomposition.subsystems.program import Measure, Point, Program, measure
+
+_MOST_STEPS = 80
+_PATIENCE = 4
+_TO_BOUNDARY = 0.995
+# A warm start is moved at least this far from the boundary, as a product of slack and multiplier.
+_LEAST_CENTRING = 1e-4
+
+
+class Solution(NamedTuple):
+    """The best iterate, with the fields of its `Measure` that a reply needs."""
+
+    x: Array
+    z: Array
+    v: Array
+    price: Array
+    bound: Array
+    error: Array
+
+
+class _Run(NamedTuple):
+    point: Point
+    seen: Measure
+    best: Solution
+    idle: Array
+    steps: Array
+
+
+def no_solution(program: Program) -> Solution:
+    """What `solve` takes for a cold start."""
+    ports = len(program.rows) - program.local
+
+    def zeros(count: int) -> Array:
+        return jnp.zeros((count, *program.floor.shape), program.q.dtype)
+
+    unknown = jnp.full_like(program.floor, jnp.inf)
+    z, v = zeros(program.hard + 2 * ports), zeros(len(program.equations))
+    return Solution(zeros(len(program.q)), z, v, zeros(ports), -unknown, unknown)
+
+
+def solve(program: Program, request: Request, previous: Solution) -> Solution:
+    """Iterate from a previous solution until every program is accurate or has stalled."""
+    terms, weight = request.terms, request.weight
+    present = jnp.isfinite(program.sides(terms, weight))
+    present = jnp.concatenate([present, present[program.hard :]])
+
+    def unfinished(run: _Run) -> Array:
+        return ~(run.best.error <= jnp.maximum(request.accuracy, run.seen.noise)) & (
+            run.idle < _PATIENCE
+        )
+
+    def advance(run: _Run) -> _Run:
+        # The first pass centres the old solution, so that `measure` is compiled once less.
+        point = _step(program, request, present, run.point, run.seen)
+        sound = jnp.isfinite(lanes.dot(point.s, point.z) + lanes.total(point.x))
+        point = _select(sound, point, run.point)
+        seen = measure(program, terms, weight, point)
+        z = point.z[: len(seen.room)]
+        found = Solution(point.x, z, point.v, seen.price, seen.bound, seen.error)
+        # Early on the gap may rise for a while. Close to the end, that is rounding.
+        ending = lanes.dot(point.s, point.z) < jnp.maximum(run.best.error / 100, seen.noise)
+        stuck = ending & ~(seen.error < 0.9 * run.best.error) & jnp.isfinite(run.best.error)
+        idle = jnp.where(sound, jnp.where(stuck, run.idle + 1, 0), _PATIENCE)
+        best = _select(seen.error <= run.best.error, found, run.best)
+        return _Run(point, seen, best, jnp.where(unfinished(run), idle, _PATIENCE), run.steps + 1)
+
+    def running(run: _Run) -> Array:
+        return jnp.any(unfinished(run)) & (run.steps < jnp.minimum(request.max_steps, _MOST_STEPS))
+
+    point = _restart(program, request, present, previous)
+    first = no_solution(program)
+    idle, steps = jnp.zeros_like(program.floor, jnp.int32), jnp.zeros((), jnp.int32)
+    run = _Run(point, measure(program, terms, weight, point), first, idle, steps)
+    run = jax.lax.while_loop(running, advance, run)
+    return run.best._replace(**({"error": run.steps + 0 * run.best.error} if DEBUG else {}))
+
+
+DEBUG = False
+
+
+def _select(condition: Array, new: tuple, old: tuple) -> tuple:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
+
+
+def _restart(program: Program, request: Request, present: Array, previous: Solution) -> Point:
+    """Move a solution into the interior, as far as the change of the request calls for."""
+    terms, hard = request.terms, program.hard
+    warm = jnp.isfinite(previous.error)
+    x, z, v = (jnp.where(warm, part, 0) for part in (previous.x, previous.z, previous.v))
+    levels, ports = program.levels(x)
+    room = jnp.where(present[: len(z)], program.sides(terms, request.weight) - levels, 0)
+    penalty = jnp.tile(terms.penalty, (2, 1))
+    asked = terms.smooth_price(ports)
+    # A limit that is to bind takes over the price that the port had.
+    wanted = jnp.concatenate([previous.price - asked, asked - previous.price])
+    near = room[hard:] < 1
+    soft = jnp.where(warm & near & present[hard : len(z)], jnp.clip(wanted, 0, penalty), 0)
+    missed = jnp.maximum(-room[hard:], 0)
+    price_change = lanes.peak(asked + soft[: len(asked)] - soft[len(asked) :] - previous.price)
+    move = jnp.maximum(lanes.peak(missed), lanes.peak(jnp.minimum(room[:hard], 0)))
+    change = jnp.where(warm, jnp.minimum(jnp.maximum(move, price_change), 1), 1)
+    primal = jnp.maximum(move, 1)
+    dual = jnp.maximum(jnp.where(warm, price_change, lanes.peak(asked)), 1)
+    mean = jnp.maximum(change**2, _LEAST_CENTRING)
+
+    # Keep the difference of slack and multiplier, and make their product `mean`.
+    s = jnp.concatenate([jnp.maximum(room, 0), missed])
+    difference = s / primal - jnp.concatenate([z[:hard], soft, penalty - soft]) / dual
+    larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * mean)) / 2
+    s = jnp.where(present, primal * jnp.where(difference > 0, larger, mean / larger), 1)
+    z = jnp.where(present, dual * jnp.where(difference > 0, mean / larger, larger), 0)
+
+    # Two linear equations of the multipliers hold from the start, and Newton's steps keep them.
+    rows, pieces, bounds, soft, spare = jnp.split(
+        z, [len(program.row_sides), program.local, hard, len(room)]
+    )
+    pieces /= jnp.where(request.weight > 0, lanes.total(pieces), 1)
+    share = jnp.where(soft > 0, penalty / (soft + spare), 0)
+    return Point(x, s, jnp.concatenate([rows, pieces, bounds, share * soft, share * spare]), v)
+
+
+def _step(program: Program, request: Request, present: Array, point: Point, seen: Measure) -> Point:
+    """One factorisation, a predictor and a corrector."""
+    x, s, z, _ = point
+    hard, count = program.hard, len(seen.room)
+
+    def by_row(values: Array, sign: int) -> Array:
+        """Add each excess's value to that of its inequality."""
+        return jnp.concatenate([values[:hard], values[hard:count] + sign * values[count:]])
+
+    reciprocal = jnp.where(present, 1 / z, 0)
+    stiffness = jnp.where(present[:count], 1 / by_row(s * reciprocal, 1), 0)
+    residual = seen.room - by_row(s, -1)
+    products = s * z
+    total = lanes.total(products)
+    mean = total / jnp.maximum(lanes.total(present.astype(x.dtype)), 1)
+    factor, boost = _factorize(program, request, stiffness, x, mean)
+
+    def newton(change: Array) -> Point:
+        """The direction that changes `s z` as asked and removes the residuals."""
+        shift = stiffness * (residual - by_row(change * reciprocal, -1))
+        on_rows, on_bounds, on_ports = program.fold(shift, -1)
+        side = program.pull(on_rows, on_ports) + on_bounds - seen.dual_residual
+        side += lanes.rmatvec(program.equations, boost * seen.equation_residual)
+        solved = factor.solve(jnp.concatenate([side, seen.equation_residual]))
+        dz = stiffness * program.levels(solved[: len(x)])[0] - shift
+        dz = jnp.concatenate([dz, -dz[hard:]])
+        return Point(solved[: len(x)], (change - s * dz) * reciprocal, dz, solved[len(x) :])
+
+    def longest(direction: Point) -> Array:
+        return 1 / lanes.peak(jnp.minimum(jnp.minimum(direction.s / s, direction.z * reciprocal), 0))
+
+    predictor = newton(-products)
+    length = jnp.minimum(longest(predictor), 1)
+    reached = lanes.dot(s + length * predictor.s, z + length * predictor.z)
+    centring = jnp.where(total > 0, jnp.clip(reached / total, 0, 1) ** 3, 0)
+    # After a short predictor its second-order term is a poor guess, and can cause cycling.
+    second_order = jnp.where(length > 0.2, 1, length) * predictor.s * predictor.z
+    direction = newton(centring * mean - products - second_order)
+    length = jnp.minimum(_TO_BOUNDARY * longest(direction), 1)
+    return jax.tree.map(lambda here, move: here + length * move, point, direction)
+
+
+def _factorize(
+    program: Program, request: Request, stiffness: Array, x: Array, mean: Array
+) -> tuple[lanes.Factor, Array]:
+    """Factor the Newton system, in which the equations are also added `boost` times to `x`'s block.
+
+    That makes the block definite where only an equation holds a variable. A small proximal term
+    does so where nothing does, and lets such a variable run off if the cost is unbounded.
+    """
+    on_rows, on_bounds, on_ports = program.fold(stiffness, 1)
+    K = lanes.gram(program.rows, jnp.concatenate([on_rows, on_ports + request.terms.stiffness]))
+    if program.P is not None:
+        K += request.weight * program.P
+    eps = jnp.finfo(x.dtype).eps
+    proximal = eps**0.5 * jnp.where(mean > 0, mean, eps**0.5) / (1 + x * x)
+    K += jnp.where(lanes.identity(len(x)), on_bounds + proximal, 0)
+    E, boost = program.equations, jnp.ones_like(program.equation_sides)
+    if len(E):
+        K += lanes.gram(E, boost)
+        corner = jnp.where(lanes.identity(len(E)), -(eps**2) * boost, 0)
+        K = jnp.concatenate(
+            [jnp.concatenate([K, E.swapaxes(0, 1)], axis=1), jnp.concatenate([E, corner], axis=1)]
+        )
+    return lanes.factorize(K, len(x)), boost

@@ -1,0 +1,186 @@
+"""What the coordinator asks of a subsystem, and what it gets back.
+
+A subsystem minimises `f(x)` over a local set `C`. The others see only its ports `y = h(x)`: first
+its use of each resource, then its public variables. Every method and every kind of recovery poses
+the same subproblem with other numbers, so a subsystem's solver is compiled once.
+"""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nonsmooth_jax.core.checks import is_concrete, require
+from nonsmooth_jax.core.struct import Struct
+from nonsmooth_jax.core.types import Array, ArrayLike, PyTree
+
+
+class Kind(enum.IntEnum):
+    """Which terms of a `Request` matter."""
+
+    PRICED = 0
+    ALLOCATED = 1
+    PROXIMAL = 2
+
+
+class Terms(NamedTuple):
+    """The cost `ψ(y)` that the coordinator puts on each port.
+
+        ψ(y) = price y + stiffness (y - target)² / 2 + penalty dist(y, [lower, upper])
+
+    The interval is soft, so no allocation makes a subproblem infeasible. Around a priced port it
+    is wide, and keeps the subproblem bounded. On a `one_sided` port, `y` may exceed `h(x)`.
+    """
+
+    price: Array
+    stiffness: Array
+    target: Array
+    lower: Array
+    upper: Array
+    penalty: Array
+    one_sided: Array
+
+    def excess(self, ports: Array) -> Array:
+        """How far the ports lie above their intervals, or minus how far below."""
+        return ports - jnp.clip(ports, self.lower, self.upper)
+
+    def smooth_price(self, ports: Array) -> Array:
+        """The slope of `ψ` without the penalty."""
+        return self.price + self.stiffness * (ports - self.target)
+
+    def cost(self, ports: Array) -> Array:
+        """`ψ`, port by port."""
+        spring = self.stiffness * (ports - self.target) ** 2 / 2
+        return self.price * ports + spring + self.penalty * jnp.abs(self.excess(ports))
+
+
+class Request(NamedTuple):
+    """Minimise `weight f(x) + Σ ψ(h(x))` over `C`.
+
+    Attributes:
+        terms: One entry for each port.
+        kind: A `Kind`.
+        weight: 1, or 0 to look for a proof that the whole problem is infeasible.
+        accuracy: The error that will do for one subsystem. Zero asks for the best possible.
+        max_steps: The budget of the subsystem's own solver.
+    """
+
+    terms: Terms
+    kind: Array
+    weight: Array
+    accuracy: Array
+    max_steps: Array
+
+
+class Reply(NamedTuple):
+    """The answer to a `Request`, however inexact.
+
+    Attributes:
+        x: The point found.
+        cost: `f(x)`.
+        ports: `y`.
+        price: The multiplier `λ` of the ports.
+        bound: A true lower bound on `weight f + λ·h` over `C`, or `-inf`.
+        error: How far `x` may be from solving the request, or `inf` if that is unknown.
+    """
+
+    x: Array
+    cost: Array
+    ports: Array
+    price: Array
+    bound: Array
+    error: Array
+
+
+class Sizes(NamedTuple):
+    """The orders of magnitude that a subsystem expects of its cost, of each port and of `x`."""
+
+    cost: Array
+    ports: Array
+    x: Array
+
+
+def rounding(dtype: Any) -> float:
+    """The relative residual that counts as zero: about 1e-11 in float64 and 1e-5 in float32."""
+    return float(jnp.finfo(dtype).eps) ** 0.7
+
+
+class Subsystem(Struct):
+    """One subsystem, or a stack of like ones in which every leaf has a leading axis.
+
+    Attributes:
+        resources: The resource that each of the first ports draws on.
+        nets: The net of each public variable. Those are the last entries of `x`.
+    """
+
+    resources: Array
+    nets: Array
+
+    @property
+    def stacked(self) -> bool:
+        """Whether this is a stack."""
+        return self.nets.ndim > 1
+
+    def kinds(self) -> frozenset[Kind]:
+        """The requests that it can answer."""
+        return frozenset(Kind)
+
+    def check(self) -> None:
+        """Raise `ValueError` for faults in the numbers of a stack, where they are visible."""
+
+    def start(self) -> Array:
+        """A first `x` for one subsystem."""
+        raise NotImplementedError
+
+    def evaluate(self, x: Array, floor: Array) -> tuple[Array, Array, Array]:
+        """For one subsystem: `f(x)`, `h(x)`, and whether `x` is in `C` up to rounding.
+
+        Rounding is relative to the size of `x` plus `floor`.
+        """
+        raise NotImplementedError
+
+    def prepare(self) -> tuple[PyTree, PyTree, Sizes]:
+        """For a stack: what its solver needs, a first warm start, and its sizes."""
+        raise NotImplementedError
+
+    def respond(self, prepared: PyTree, warm: PyTree, request: Request) -> tuple[Reply, PyTree]:
+        """For a stack: the replies, and the next warm start."""
+        raise NotImplementedError
+
+    def public(self, x: Array) -> Array:
+        """The public variables of `x`."""
+        return x[..., x.shape[-1] - self.nets.shape[-1] :]
+
+
+def as_indices(name: str, indices: ArrayLike) -> Array:
+    """Check a list of nets or resources. It stays in NumPy, so that it is known under `jit`."""
+    if is_concrete(indices):
+        indices = np.atleast_1d(np.asarray(indices))
+        whole = indices.size == 0 or np.issubdtype(indices.dtype, np.integer)
+        require(whole and np.all(indices >= 0), f"{name} must be non-negative integers")
+        return indices.astype(np.int32)
+    indices = jnp.atleast_1d(jnp.asarray(indices))
+    require(jnp.issubdtype(indices.dtype, jnp.integer), f"{name} must be non-negative integers")
+    return indices.astype(jnp.int32)
+
+
+def as_links(
+    nets: ArrayLike, resources: ArrayLike | None, uses: int, size: int
+) -> dict[str, Array]:
+    """Check how a subsystem with `size` variables and `uses` entries of usage is coupled."""
+    nets = as_indices("nets", nets)
+    resources = as_indices("resources", np.arange(uses) if resources is None else resources)
+    require(size > 0, "a subsystem needs at least one variable")
+    require(nets.shape[-1] <= size, f"nets has {nets.shape[-1]} entries, but x has only {size}")
+    require(
+        resources.shape[-1] == uses,
+        f"resources has {resources.shape[-1]} entries, but usage has {uses}",
+    )
+    return {"nets": nets, "resources": resources}
+
+
+def member_axes(request: Request) -> Request:
+    """The `in_axes` that map over the subsystems of a request."""
+    return jax.tree.map(lambda _: None, request)._replace(terms=0)

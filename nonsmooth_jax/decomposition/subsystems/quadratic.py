@@ -1,0 +1,151 @@
+"""Subsystems that are linear, quadratic or piecewise linear, described by their matrices."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from nonsmooth_jax.core.checks import is_concrete, require, require_finite, working_dtype
+from nonsmooth_jax.core.types import Array, ArrayLike, PyTree
+from nonsmooth_jax.decomposition.subsystems import barrier, lanes
+from nonsmooth_jax.decomposition.subsystems.arrays import read_matrices
+from nonsmooth_jax.decomposition.subsystems.base import (
+    Reply,
+    Request,
+    Sizes,
+    Subsystem,
+    rounding,
+)
+from nonsmooth_jax.decomposition.subsystems.scaling import SEMIDEFINITE_SLACK, scaled_program
+
+
+class Quadratic(Subsystem):
+    """A quadratic plus piecewise-linear cost over a polyhedron.
+
+        minimise    ½ xᵀP x + q·x + max(F x + g)
+        subject to  A_ub x <= b_ub,  A_eq x = b_eq,  lower <= x <= upper
+
+    Every part is optional, so this is also an LP or a max-affine function. It is solved by a
+    warm-started interior-point method with dense matrices, whose bounds are verified. Give any
+    argument one more leading axis to describe a stack; the other arguments are then shared.
+
+    Args:
+        P: A positive semidefinite matrix.
+        q: The linear cost.
+        pieces: The pair `(F, g)`.
+        A_ub: The rows of the inequalities.
+        b_ub: Their right sides.
+        A_eq: The rows of the equations.
+        b_eq: Their right sides.
+        bounds: `(lower, upper)`, each a number, an array or `None`. By default `x` is free.
+        usage: A matrix. The subsystem uses `usage @ x` of the resources.
+        resources: Which resource each row of `usage` is: by default 0, 1, ...
+        nets: Makes the last `len(nets)` entries of `x` public, and says which net each joins.
+
+    Raises:
+        ValueError: If the shapes disagree. `Problem` checks the numbers.
+    """
+
+    P: Array | None
+    q: Array
+    F: Array
+    g: Array
+    A_ub: Array
+    b_ub: Array
+    A_eq: Array
+    b_eq: Array
+    bounds: Array | None
+    usage: Array
+
+    def __init__(
+        self,
+        P: ArrayLike | None = None,
+        q: ArrayLike | None = None,
+        *,
+        pieces: tuple[ArrayLike, ArrayLike] | None = None,
+        A_ub: ArrayLike | None = None,
+        b_ub: ArrayLike | None = None,
+        A_eq: ArrayLike | None = None,
+        b_eq: ArrayLike | None = None,
+        bounds: tuple[ArrayLike | None, ArrayLike | None] = (None, None),
+        usage: ArrayLike | None = None,
+        resources: ArrayLike | None = None,
+        nets: ArrayLike = (),
+    ) -> None:
+        for name, pair in (("pieces", (0, 0) if pieces is None else pieces), ("bounds", bounds)):
+            require(isinstance(pair, tuple | list) and len(pair) == 2, f"{name} must be a pair")
+        F, g = (None, None) if pieces is None else pieces
+        given = {"P": P, "q": q, "F": F, "g": g, "A_ub": A_ub, "b_ub": b_ub, "A_eq": A_eq}
+        given |= {"b_eq": b_eq, "usage": usage, "lower": bounds[0], "upper": bounds[1]}
+        self._set(**read_matrices(given, nets, resources, working_dtype(*given.values())))
+
+    def check(self) -> None:
+        for name in ("P", "q", "F", "g", "A_ub", "A_eq", "b_eq", "usage"):
+            require_finite(name, getattr(self, name))
+        require(self.b_ub > -np.inf, "b_ub contains NaN or -inf")
+        if self.bounds is not None:
+            lower, upper = self.bounds[:, 0], self.bounds[:, 1]
+            ordered = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+            require(ordered, "bounds must have lower <= upper, and no NaN")
+        if self.P is not None and is_concrete(self.P):
+            _require_semidefinite(np.asarray(self.P))
+
+    def start(self) -> Array:
+        zero = jnp.zeros_like(self.q)
+        return zero if self.bounds is None else jnp.clip(zero, *self.bounds)
+
+    def evaluate(self, x: Array, floor: Array) -> tuple[Array, Array, Array]:
+        sizes = rounding(x.dtype) * (lanes.peak(x) + floor)
+        above, off = _times(self.A_ub, x) - self.b_ub, jnp.abs(_times(self.A_eq, x) - self.b_eq)
+        inside = jnp.all(above <= sizes * lanes.total(jnp.abs(self.A_ub), 1))
+        inside &= jnp.all(off <= sizes * lanes.total(jnp.abs(self.A_eq), 1))
+        if self.bounds is not None:
+            inside &= jnp.all(jnp.abs(x - jnp.clip(x, *self.bounds)) <= sizes)
+        return self._cost(x), self._ports(x), inside
+
+    def prepare(self) -> tuple[PyTree, PyTree, Sizes]:
+        count, size = self.q.shape
+        rows = sum(part.shape[1] for part in (self.F, self.A_ub, self.A_eq, self.usage, self.nets))
+        chunks = lanes.split(self, lanes.width(count, (size + rows) * size))
+        programs, units = jax.lax.map(scaled_program, chunks)
+        cost, ports, x = lanes.join((units.cost, units.ports * units.used, units.x), count)
+        return (programs, units), jax.vmap(barrier.no_solution)(programs), Sizes(cost, ports, x)
+
+    def respond(self, prepared: PyTree, warm: PyTree, request: Request) -> tuple[Reply, PyTree]:
+        def solve_chunk(chunk: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
+            (program, units), previous, terms = chunk
+            scaled = units.scale(request._replace(terms=terms))
+            found = barrier.solve(program, scaled, previous)
+            x = units.x * found.x[: self.q.shape[1]]
+            bound = units.cost * found.bound + request.weight * units.offset
+            return (x, units.price * found.price, bound, units.cost * found.error), found
+
+        terms = lanes.split(request.terms, warm.error.shape[-1])
+        answers, warm = jax.lax.map(solve_chunk, (prepared, warm, terms))
+        x, price, bound, error = lanes.join(answers, len(self.q))
+        if self.bounds is not None:
+            x = jnp.clip(x, self.bounds[:, 0], self.bounds[:, 1])
+        cost, ports = jax.vmap(lambda one, x: (one._cost(x), one._ports(x)))(self, x)
+        return Reply(x, cost, ports, price, bound, error), warm
+
+    def _cost(self, x: Array) -> Array:
+        cost = lanes.dot(x, self.q if self.P is None else self.q + _times(self.P, x) / 2)
+        return cost + jnp.max(_times(self.F, x) + self.g) if len(self.g) else cost
+
+    def _ports(self, x: Array) -> Array:
+        return jnp.concatenate([_times(self.usage, x), self.public(x)])
+
+
+def _times(A: Array, x: Array) -> Array:
+    return lanes.total(A * x, 1)
+
+
+def _require_semidefinite(P: np.ndarray) -> None:
+    """A bound from an indefinite matrix would be false."""
+    order, info = P.shape[-1], np.finfo(P.dtype)
+    shift = SEMIDEFINITE_SLACK * order * info.eps * np.diagonal(P, axis1=1, axis2=2) + info.tiny
+    try:
+        np.linalg.cholesky(P + P.swapaxes(1, 2) + 2 * shift[:, :, None] * np.eye(order))
+    except np.linalg.LinAlgError:
+        raise ValueError("P must be positive semidefinite") from None
