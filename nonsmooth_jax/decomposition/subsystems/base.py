@@ -6,7 +6,7 @@ the same subproblem with other numbers, so a subsystem's solver is compiled once
 """
 
 import enum
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,8 @@ class Request(NamedTuple):
         terms: One entry for each port.
         kind: A `Kind`.
         weight: 1, or 0 to look for a proof that the whole problem is infeasible.
-        accuracy: The error that will do for one subsystem. Zero asks for the best possible.
+        accuracy: The error that will do for one subsystem.
+        exact: The ports or their prices must also be right to rounding, where that can be had.
         max_steps: The budget of the subsystem's own solver.
     """
 
@@ -71,6 +72,7 @@ class Request(NamedTuple):
     kind: Array
     weight: Array
     accuracy: Array
+    exact: Array
     max_steps: Array
 
 
@@ -117,6 +119,8 @@ class Subsystem(Struct):
 
     resources: Array
     nets: Array
+    # Whether it heeds a request's `weight`.
+    refutes: ClassVar[bool] = True
 
     @property
     def stacked(self) -> bool:
@@ -129,6 +133,20 @@ class Subsystem(Struct):
 
     def check(self) -> None:
         """Raise `ValueError` for faults in the numbers of a stack, where they are visible."""
+
+    @property
+    def template(self) -> Array:
+        """An array with the shape and dtype of `x`."""
+        raise NotImplementedError
+
+    def astype(self, dtype: Any) -> Self:
+        """The same subsystem, with `x` in this precision."""
+
+        def convert(leaf: Any) -> Any:
+            floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+            return leaf.astype(dtype) if floating and leaf.dtype != dtype else leaf
+
+        return jax.tree.map(convert, self)
 
     def start(self) -> Array:
         """A first `x` for one subsystem."""
@@ -148,6 +166,16 @@ class Subsystem(Struct):
     def respond(self, prepared: PyTree, warm: PyTree, request: Request) -> tuple[Reply, PyTree]:
         """For a stack: the replies, and the next warm start."""
         raise NotImplementedError
+
+    def ports(self, x: Array) -> Array:
+        """For one subsystem: `h(x)`."""
+        raise NotImplementedError
+
+    def approach(self, x: Array, ports: Array) -> Array:
+        """For one subsystem: the nearest point with these ports, if `h` were affine."""
+        if not len(ports):
+            return x
+        return x + jnp.linalg.lstsq(jax.jacrev(self.ports)(x), ports - self.ports(x))[0]
 
     def public(self, x: Array) -> Array:
         """The public variables of `x`."""

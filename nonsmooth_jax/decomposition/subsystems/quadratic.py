@@ -80,6 +80,10 @@ class Quadratic(Subsystem):
         given |= {"b_eq": b_eq, "usage": usage, "lower": bounds[0], "upper": bounds[1]}
         self._set(**read_matrices(given, nets, resources, working_dtype(*given.values())))
 
+    @property
+    def template(self) -> Array:
+        return self.q
+
     def check(self) -> None:
         for name in ("P", "q", "F", "g", "A_ub", "A_eq", "b_eq", "usage"):
             require_finite(name, getattr(self, name))
@@ -102,7 +106,7 @@ class Quadratic(Subsystem):
         inside &= jnp.all(off <= sizes * lanes.total(jnp.abs(self.A_eq), 1))
         if self.bounds is not None:
             inside &= jnp.all(jnp.abs(x - jnp.clip(x, *self.bounds)) <= sizes)
-        return self._cost(x), self._ports(x), inside
+        return self._cost(x), self.ports(x), inside
 
     def prepare(self) -> tuple[PyTree, PyTree, Sizes]:
         count, size = self.q.shape
@@ -126,15 +130,15 @@ class Quadratic(Subsystem):
         x, price, bound, error = lanes.join(answers, len(self.q))
         if self.bounds is not None:
             x = jnp.clip(x, self.bounds[:, 0], self.bounds[:, 1])
-        cost, ports = jax.vmap(lambda one, x: (one._cost(x), one._ports(x)))(self, x)
+        cost, ports = jax.vmap(lambda one, x: (one._cost(x), one.ports(x)))(self, x)
         return Reply(x, cost, ports, price, bound, error), warm
 
     def _cost(self, x: Array) -> Array:
         cost = lanes.dot(x, self.q if self.P is None else self.q + _times(self.P, x) / 2)
         return cost + jnp.max(_times(self.F, x) + self.g) if len(self.g) else cost
 
-    def _ports(self, x: Array) -> Array:
-        return jnp.concatenate([_times(self.usage, x), self.public(x)])
+    def ports(self, x: Array) -> Array:
+        return jnp.concatenate([jnp.sum(self.usage * x, axis=1), self.public(x)])
 
 
 def _times(A: Array, x: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.decomposition.subsystems import lanes
-from nonsmooth_jax.decomposition.subsystems.base import Request, Terms
+from nonsmooth_jax.decomposition.subsystems.base import Request, Terms, rounding
 from nonsmooth_jax.decomposition.subsystems.program import Program
 from nonsmooth_jax.lp.barrier.problem import typical_size
 
@@ -39,7 +39,9 @@ class Units(NamedTuple):
             terms.penalty / self.price,
             terms.one_sided,
         )
-        return request._replace(terms=scaled, accuracy=request.accuracy / self.cost)
+        accuracy = request.accuracy / self.cost
+        exact = jnp.minimum(accuracy, rounding(accuracy.dtype) / 16)
+        return request._replace(terms=scaled, accuracy=jnp.where(request.exact, exact, accuracy))
 
 
 def scaled_program(chunk: Any) -> tuple[Program, Units]:
