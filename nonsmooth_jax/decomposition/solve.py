@@ -19,11 +19,11 @@ from nonsmooth_jax.decomposition.schedule import Phase
 from nonsmooth_jax.decomposition.snapshot import OTHER_PROBLEM
 from nonsmooth_jax.decomposition.subsystems.arrays import as_data
 from nonsmooth_jax.decomposition.subsystems.base import Kind
+from nonsmooth_jax.decomposition.subsystems.custom import SOLVERS
 
 _DEFAULT_MAX_STEPS = 2000
 _DEFAULT_SUBPROBLEM_STEPS = 2000
 _KINDS = {"dual": Kind.PRICED, "primal": Kind.ALLOCATED, "admm": Kind.PROXIMAL}
-_FUNCTIONS = {Kind.PRICED: "at_price", Kind.ALLOCATED: "at_allocation", Kind.PROXIMAL: "proximal"}
 _RECOVERIES = ("auto", "average", "projection", "resolve")
 
 
@@ -144,7 +144,7 @@ def _checks(problem: Problem, needed: Kind, recovery: str) -> frozenset[Phase]:
     stacks = [group.stack for group in problem.groups]
     kinds = frozenset.intersection(*(stack.kinds() for stack in stacks))
     for kind in [needed] + [Kind.ALLOCATED] * (recovery == "resolve"):
-        require(kind in kinds, f"these options need {_FUNCTIONS[kind]} of every Custom subsystem")
+        require(kind in kinds, f"these options need {SOLVERS[kind]} of every Custom subsystem")
     possible = {
         Phase.ALLOCATE: Kind.ALLOCATED in kinds and recovery in ("auto", "resolve"),
         Phase.REFUTE: all(stack.refutes for stack in stacks),

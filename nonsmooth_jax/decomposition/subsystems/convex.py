@@ -1,0 +1,162 @@
+"""Subsystems with any convex objective and constraints, solved by the bundle method."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.core import loop, tree
+from nonsmooth_jax.core.batching import sequential_on_cpu
+from nonsmooth_jax.core.result import Status
+from nonsmooth_jax.core.types import Array, ArrayLike, PyTree
+from nonsmooth_jax.decomposition.subsystems.base import Reply, Request, Terms, member_axes
+from nonsmooth_jax.decomposition.subsystems.described import Described
+from nonsmooth_jax.driver.oracle import make_oracle
+from nonsmooth_jax.methods.bundle import bundle
+from nonsmooth_jax.methods.inequalities import worst_violation
+from nonsmooth_jax.methods.localization import ledger
+from nonsmooth_jax.methods.localization.stabilised import DENSE_LIMIT
+from nonsmooth_jax.methods.protocol import with_tolerance
+from nonsmooth_jax.sets import ConvexSet
+
+# An exact request asks for this part of the usual error.
+_EXACT_SHARE = 1e-2
+_POLISH_STEPS = 200
+
+
+class Convex(Described):
+    """A convex objective with local constraints, written in JAX. Any of them may have kinks.
+
+    It is solved by the bundle method from its previous answer, whose cuts prove its bounds. That
+    suits up to about a hundred variables. Subsystems that share their functions and differ in
+    `args` run as one batch: list them, or build a stack with `jax.vmap`.
+
+    Args:
+        objective: `objective(x, *args)` gives a scalar.
+        x0: A start, which is a vector. Its size is also taken as a hint of the answer's.
+        args: Further arguments of all the functions, as arrays or pytrees of arrays.
+        constraint: A set to stay in.
+        inequalities: `inequalities(x, *args) <= 0` must hold.
+        usage: `usage(x, *args)` gives the use of the resources. Each entry must be convex, and
+            affine if its resource must be used exactly.
+        resources: Which resource each entry of `usage` is: by default 0, 1, ...
+        nets: Makes the last `len(nets)` entries of `x` public, and says which net each joins.
+    """
+
+    def __init__(
+        self,
+        objective: Callable[..., Array],
+        x0: ArrayLike,
+        *,
+        args: tuple[Any, ...] = (),
+        constraint: ConvexSet | None = None,
+        inequalities: Callable[..., PyTree] | None = None,
+        usage: Callable[..., Array] | None = None,
+        resources: ArrayLike | None = None,
+        nets: ArrayLike = (),
+    ) -> None:
+        functions = {"objective": objective, "inequalities": inequalities, "usage": usage}
+        self._describe(x0, args, constraint, resources, nets, **functions)
+
+    def respond(self, prepared: PyTree, warm: PyTree, request: Request) -> tuple[Reply, PyTree]:
+        solve = jax.vmap(sequential_on_cpu(_solve), (0, 0, 0, member_axes(request)))
+        reply = solve(self, prepared, warm, request)
+        return reply, jnp.where(jnp.isfinite(reply.error)[:, None], reply.x, warm)
+
+
+class _Search(NamedTuple):
+    """The bundle method's run. `proof` belongs to `floor`, the best bound on the whole request."""
+
+    x: Array
+    optimizer: Any
+    ledger: ledger.Ledger
+    floor: Array
+    proof: tuple[Array, Array]
+
+
+def _solve(one: Convex, cost_size: Array, start: Array, request: Request) -> Reply:
+    """Minimise `weight f + ψ(h)`.
+
+    Each cut of that is a cut of `weight f + λ·h` less the conjugate `ψ*(λ)`, for its own `λ`. So
+    the weights that prove a bound on the request also prove one at the combined `λ`.
+    """
+    terms = request.terms
+    method = bundle(one.constraint, inequalities=one.inequalities and one.violations)
+    accuracy = request.accuracy * jnp.where(request.exact, _EXACT_SHARE, 1)
+    info = jnp.finfo(start.dtype)
+
+    def step(now: loop.Loop) -> tuple[_Search, loop.Observation]:
+        x, before, book, floor, proof = now.state
+        used = one.ports(x)
+        ports, price = _charge(terms, used)
+        oracle = make_oracle(lambda x: request.weight * one.cost(x) + price @ one.ports(x), x)
+        lagrangian, slope = oracle.evaluate(x)
+        conjugate = jnp.sum(price * used - terms.cost(ports))
+        value = lagrangian - conjugate
+        size = jnp.fmin(jnp.abs(now.merit), jnp.abs(value)) + jnp.minimum(cost_size, 1)
+        tol = jnp.clip(jnp.nan_to_num(accuracy / size), 32 * info.eps, 1e-2)
+        _, state = method.update(slope, with_tolerance(before, tol), x, value=value, grad=slope)
+        book = ledger.record(book, state, (price - terms.price, conjugate))
+
+        report, known = state.report, state.knowledge
+        proved = report.extras["proved"]
+        # Where no set bounds the cuts, the proof is that their slopes cancel to rounding.
+        cancelled = known.best - known.allowed_error(tol)
+        exact = proved & (len(x) <= DENSE_LIMIT)
+        bound = jnp.maximum(report.lower_bound, jnp.where(exact, cancelled, -jnp.inf))
+        trusted = ~report.extras["nonconvex"] & oracle.certain
+        floor, proof = tree.where(
+            (bound > floor) | jnp.isinf(floor), (bound, ledger.combine(book, state)), (floor, proof)
+        )
+        search = _Search(report.target, state, book, jnp.where(trusted, floor, -jnp.inf), proof)
+        status = jnp.where(proved, Status.CONVERGED, report.status)
+        return search, loop.Observation(x, report.objective, status, {})
+
+    state, blank = method.init(start), (0 * terms.price, 0 * accuracy)
+    never = jnp.full((), jnp.inf, start.dtype)
+    first = _Search(state.report.target, state, ledger.open_ledger(state, blank), -never, blank)
+    end = loop.run(step, loop.start(first, start, start.dtype), max_steps=request.max_steps)
+    surcharge, conjugate = end.state.proof
+    refuted = (end.status == Status.INFEASIBLE) & (request.weight == 0)
+    bound = jnp.where(refuted, info.max**0.5, end.state.floor + conjugate)
+    x = _polish(one, request, end.best, end.merit + accuracy)
+    ports = _charge(terms, one.ports(x))[0]
+    error = jnp.maximum(end.merit - end.state.floor, 0)
+    return Reply(x, one.cost(x), ports, terms.price + surcharge, bound, error)
+
+
+def _charge(terms: Terms, used: Array) -> tuple[Array, Array]:
+    """The ports that cost least for this usage, and a slope of that cost.
+
+    A one-sided port may exceed the usage. Its cost then never falls as the usage rises, and so
+    stays convex in `x`.
+    """
+    cheapest = jnp.where(terms.stiffness > 0, terms.target - terms.price / terms.stiffness, -jnp.inf)
+    least = jnp.where(terms.one_sided, jnp.clip(cheapest, terms.lower, terms.upper), -jnp.inf)
+    ports = jnp.maximum(used, least)
+    price = terms.smooth_price(ports) + terms.penalty * jnp.sign(terms.excess(ports))
+    return ports, jnp.where(used < least, 0, price)
+
+
+def _polish(one: Convex, request: Request, x: Array, ceiling: Array) -> Array:
+    """Remove a slight miss of an allocation by Polyak's steps, unless that costs above `ceiling`."""
+    terms = request.terms
+
+    def limits(x: Array) -> Array:
+        ports = one.ports(x)
+        below = jnp.where(terms.one_sided, -jnp.inf, terms.lower - ports)
+        return jnp.concatenate([ports - terms.upper, below, one.violations(x)])
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, _, steps = carry
+        worst = worst_violation(limits, x)
+        moved = x - worst.amount / tree.vdot(worst.slope, worst.slope) * worst.slope
+        moved = moved if one.constraint is None else one.constraint.project(moved)
+        return jnp.where(worst.satisfied, x, moved), worst.satisfied, steps + 1
+
+    start = (x, jnp.array(False), jnp.zeros((), jnp.int32))
+    moved, *_ = jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _POLISH_STEPS), step, start)
+    cost, used, inside = one.evaluate(moved, jnp.zeros((), x.dtype))
+    value = request.weight * cost + jnp.sum(terms.cost(_charge(terms, used)[0]))
+    return jnp.where(inside & (value <= ceiling), moved, x)
