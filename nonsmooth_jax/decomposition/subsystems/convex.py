@@ -97,9 +97,11 @@ def _solve(one: Convex, cost_size: Array, start: Array, request: Request) -> Rep
         size = jnp.fmin(jnp.abs(now.merit), jnp.abs(value)) + jnp.minimum(cost_size, 1)
         tol = jnp.clip(jnp.nan_to_num(accuracy / size), 32 * info.eps, 1e-2)
         _, state = method.update(slope, with_tolerance(before, tol), x, value=value, grad=slope)
-        book = ledger.record(book, state, (price - terms.price, conjugate))
-
         report, known = state.report, state.knowledge
+        # A cut of a violated inequality has no price.
+        payload = tree.where(report.objective < jnp.inf, (price - terms.price, conjugate), blank)
+        book = ledger.record(book, state, payload)
+
         proved = report.extras["proved"]
         # Where no set bounds the cuts, the proof is that their slopes cancel to rounding.
         cancelled = known.best - known.allowed_error(tol)
