@@ -108,3 +108,39 @@ def assert_solved(result, parts, coupling, tol=1e-6, slack=1e-8):
     assert result.success, result
     assert_honest(result, parts, coupling, best, slack)
     assert result.gap <= tol * (1 + abs(best)) * 1.01
+
+
+def awkward(seed, *, cost=1.0, length=1.0):
+    """Three subsystems of one shape whose parts come and go: LPs, singular QPs, free and fixed
+    variables, repeated rows, and now and then no feasible point or no minimum."""
+    rng = np.random.default_rng(seed)
+    shared, lattice = rng.normal(), rng.random() < 0.3
+
+    def matrix(rows, chance):
+        entries = rng.normal(size=(rows, 5)) * (rng.random((rows, 1)) < chance)
+        return np.round(entries) if lattice else entries
+
+    def part():
+        inside = np.append(rng.normal(size=4), shared)
+        root, A_ub, A_eq = matrix(5, rng.choice([0, 0.4, 1])), matrix(6, 0.7), matrix(2, 0.3)
+        A_eq[1] = A_eq[0] if rng.random() < 0.2 else A_eq[1]
+        widths = rng.choice([0, 0.5, 2, np.inf], (2, 5), p=[0.1, 0.25, 0.25, 0.4])
+        b_ub = A_ub @ inside + rng.choice([0, 0.3, 1], 6)
+        pieces = matrix(4, rng.choice([0, 1])), rng.normal(size=4)
+        usage = matrix(2, 0.9)
+        return usage @ inside, {
+            "P": root.T @ root * cost / length**2,
+            "q": matrix(1, 0.9)[0] * cost / length,
+            "pieces": (pieces[0] * cost / length, pieces[1] * cost),
+            "A_ub": A_ub,
+            "b_ub": b_ub * length,
+            "A_eq": A_eq,
+            "b_eq": A_eq @ inside * length,
+            "bounds": ((inside - widths[0]) * length, (inside + widths[1]) * length),
+            "usage": usage,
+            "nets": [0],
+        }
+
+    used, parts = zip(part(), part(), part(), strict=True)
+    capacity = sum(used) + rng.choice([0, 1, -10], 2, p=[0.5, 0.4, 0.1])
+    return list(parts), {"capacity": capacity * length, "equality": rng.random(2) < 0.3}

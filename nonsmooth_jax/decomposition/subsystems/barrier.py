@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.decomposition.subsystems import lanes
@@ -64,8 +65,12 @@ def solve(program: Program, request: Request, previous: Solution) -> Solution:
         )
 
     def advance(run: _Run) -> _Run:
-        # The first pass centres the old solution, so that `measure` is compiled once less.
-        point = _step(program, request, present, run.point, run.seen)
+        # The first pass only measures, so that `measure` is compiled once.
+        point = jax.lax.cond(
+            run.steps < 0,
+            lambda: run.point,
+            lambda: _step(program, request, present, run.point, run.seen),
+        )
         sound = jnp.isfinite(lanes.dot(point.s, point.z) + lanes.total(point.x))
         point = _select(sound, point, run.point)
         seen = measure(program, terms, weight, point)
@@ -83,13 +88,15 @@ def solve(program: Program, request: Request, previous: Solution) -> Solution:
 
     point = _restart(program, request, present, previous)
     first = no_solution(program)
-    idle, steps = jnp.zeros_like(program.floor, jnp.int32), jnp.zeros((), jnp.int32)
-    run = _Run(point, measure(program, terms, weight, point), first, idle, steps)
+    idle, steps = jnp.zeros_like(program.floor, jnp.int32), jnp.full((), -1, jnp.int32)
+    blank = optax.tree.zeros_like(jax.eval_shape(measure, program, terms, weight, point))
+    run = _Run(point, blank, first, idle, steps)
     run = jax.lax.while_loop(running, advance, run)
     return run.best._replace(**({"error": run.steps + 0 * run.best.error} if DEBUG else {}))
 
 
 DEBUG = False
+import os; C=float(os.environ.get('C',.4))
 
 
 def _select(condition: Array, new: tuple, old: tuple) -> tuple:
@@ -143,7 +150,10 @@ def _step(program: Program, request: Request, present: Array, point: Point, seen
         return jnp.concatenate([values[:hard], values[hard:count] + sign * values[count:]])
 
     reciprocal = jnp.where(present, 1 / z, 0)
-    stiffness = jnp.where(present[:count], 1 / by_row(s * reciprocal, 1), 0)
+    # A proximal term on the multipliers caps the weights of tight rows. Beside uncapped ones, the
+    # direction along a nearly optimal edge is lost to rounding, and the dual residual with it.
+    give = float(jnp.finfo(x.dtype).eps) ** C * (lanes.peak(x) + program.floor) / (1 + z[:count])
+    stiffness = jnp.where(present[:count], 1 / (by_row(s * reciprocal, 1) + give), 0)
     residual = seen.room - by_row(s, -1)
     products = s * z
     total = lanes.total(products)
@@ -161,18 +171,20 @@ def _step(program: Program, request: Request, present: Array, point: Point, seen
         dz = jnp.concatenate([dz, -dz[hard:]])
         return Point(solved[: len(x)], (change - s * dz) * reciprocal, dz, solved[len(x) :])
 
-    def longest(direction: Point) -> Array:
-        return 1 / lanes.peak(jnp.minimum(jnp.minimum(direction.s / s, direction.z * reciprocal), 0))
+    def predict_or_correct(carry: tuple[Array, Point, Array], _: None) -> tuple[tuple, None]:
+        move = newton(carry[0])
+        longest = 1 / lanes.peak(jnp.minimum(jnp.minimum(move.s / s, move.z * reciprocal), 0))
+        length = jnp.minimum(longest, 1)
+        reached = lanes.dot(s + length * move.s, z + length * move.z)
+        centring = jnp.where(total > 0, jnp.clip(reached / total, 0, 1) ** 3, 0)
+        # After a short predictor its second-order term is a poor guess, and can cause cycling.
+        second_order = jnp.where(length > 0.2, 1, length) * move.s * move.z
+        return (centring * mean - products - second_order, move, longest), None
 
-    predictor = newton(-products)
-    length = jnp.minimum(longest(predictor), 1)
-    reached = lanes.dot(s + length * predictor.s, z + length * predictor.z)
-    centring = jnp.where(total > 0, jnp.clip(reached / total, 0, 1) ** 3, 0)
-    # After a short predictor its second-order term is a poor guess, and can cause cycling.
-    second_order = jnp.where(length > 0.2, 1, length) * predictor.s * predictor.z
-    direction = newton(centring * mean - products - second_order)
-    length = jnp.minimum(_TO_BOUNDARY * longest(direction), 1)
-    return jax.tree.map(lambda here, move: here + length * move, point, direction)
+    # A loop of two, so that the solve compiles once.
+    (_, move, longest), _ = jax.lax.scan(predict_or_correct, (-products, point, total), length=2)
+    length = jnp.minimum(_TO_BOUNDARY * longest, 1)
+    return jax.tree.map(lambda here, change: here + length * change, point, move)
 
 
 def _factorize(
