@@ -13,10 +13,10 @@ import jax
 
 from nonsmooth_jax.cli import arguments, cache, fit_command, lp_command
 from nonsmooth_jax.cli.report import Report, printable
+from nonsmooth_jax.core.files import write_bytes
 from nonsmooth_jax.core.result import ConvergenceWarning, Status
 from nonsmooth_jax.io.document import VERSION, to_json
 from nonsmooth_jax.io.extras import MissingExtraError, import_extra
-from nonsmooth_jax.io.output import write_bytes
 
 NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _EXIT_CODES = {Status.CONVERGED: 0, Status.INFEASIBLE: 3, Status.UNBOUNDED: 4}

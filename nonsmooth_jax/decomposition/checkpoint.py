@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from nonsmooth_jax.core.checks import is_concrete, require
+from nonsmooth_jax.core.files import write_bytes
 from nonsmooth_jax.decomposition.result import State
 from nonsmooth_jax.decomposition.sharding import from_local, local_rows
 
@@ -23,8 +24,6 @@ def save(path: str | os.PathLike[str], state: State) -> None:
 
     With several processes, each writes its own subsystems' part, so each needs its own `path`.
     """
-    from nonsmooth_jax.io.output import write_bytes
-
     require(isinstance(state, State), "state must be the state of a result")
     require(is_concrete(state), "a state cannot be saved inside jit")
     arrays = {f"shared/{name}": np.asarray(array) for name, array in state.shared.items()}
@@ -32,7 +31,9 @@ def save(path: str | os.PathLike[str], state: State) -> None:
     divided = not all(getattr(a, "is_fully_addressable", True) for a in state.local.values())
     process = (jax.process_index(), jax.process_count()) if divided else (0, 1)
     with write_bytes(path) as file:
-        np.savez(file, allow_pickle=False, format=_FORMAT, version=_VERSION, process=process, **arrays)
+        np.savez(
+            file, allow_pickle=False, format=_FORMAT, version=_VERSION, process=process, **arrays
+        )
 
 
 def load(path: str | os.PathLike[str], *, mesh: Mesh | None = None) -> State:
