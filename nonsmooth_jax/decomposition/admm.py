@@ -70,7 +70,10 @@ class Admm(Coordinator):
             for total in wiring.sum(tuple(wiring.by_link(part**2) for part in squares))
         )
         level, price = level + 0.1 * scale.port, price + 0.1 * scale.price
-        primal, dual = (jnp.sum(wiring.netlist.counts * part) for part in (mismatch * price, stiffness * drift * level))
+        primal, dual = (
+            jnp.sum(wiring.netlist.counts * part)
+            for part in (mismatch * price, stiffness * drift * level)
+        )
         ratio = jnp.where(primal == dual, 1, jnp.clip(jnp.sqrt(primal / dual), 0.2, 5))
         due = steps >= next_balance
         shared = _Shared(

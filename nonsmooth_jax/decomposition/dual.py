@@ -3,24 +3,19 @@
 `g` is a subsystem's least cost at those prices, and its ports are a supergradient.
 """
 
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
 import optax
 
 from nonsmooth_jax.core import tree
-from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.decomposition import coordinator, mixing
-from nonsmooth_jax.decomposition.coordinator import Advice, Coordinator, Guess, Memory, Offer
+from nonsmooth_jax.decomposition.coordinator import Guess, Memory, Offer
 from nonsmooth_jax.decomposition.master import Master, Reading
-from nonsmooth_jax.decomposition.record import Record, negligible_level, negligible_price
+from nonsmooth_jax.decomposition.record import Record, negligible_price
 from nonsmooth_jax.decomposition.stepper import Stepper
 from nonsmooth_jax.decomposition.subsystems.base import Kind, Reply, Terms
 from nonsmooth_jax.decomposition.team import Team
-from nonsmooth_jax.decomposition.wiring import Basis, basis
-from nonsmooth_jax.methods.protocol import find_states
+from nonsmooth_jax.decomposition.wiring import basis
 
 
 class Dual(Master):

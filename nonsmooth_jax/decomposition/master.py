@@ -4,18 +4,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.result import Status
-from nonsmooth_jax.core.types import Array, PyTree, Scalar
-from nonsmooth_jax.decomposition import coordinator, mixing
+from nonsmooth_jax.core.types import Array, PyTree
+from nonsmooth_jax.decomposition import mixing
 from nonsmooth_jax.decomposition.coordinator import Advice, Coordinator, Guess, Memory, Offer
-from nonsmooth_jax.decomposition.record import Record, negligible_level, negligible_price
+from nonsmooth_jax.decomposition.record import Record
 from nonsmooth_jax.decomposition.stepper import Stepper
 from nonsmooth_jax.decomposition.subsystems.base import Kind, Reply, Terms
-from nonsmooth_jax.decomposition.team import Team
-from nonsmooth_jax.decomposition.wiring import Basis, basis
+from nonsmooth_jax.decomposition.wiring import Basis
 from nonsmooth_jax.methods.protocol import find_states
 
 # With leeway to spare, a point's error is at least half of what it pays in penalties.
@@ -137,7 +135,11 @@ class Master(Coordinator):
         stuck = jnp.all(following == point) | ~tree.all_finite(following)
         primal = self.kind == Kind.ALLOCATED
         advice = Advice(
-            gap, cramped, stuck | _has_ended(optimizer), best.sound & primal, best.sound & (not primal)
+            gap,
+            cramped,
+            stuck | _has_ended(optimizer),
+            best.sound & primal,
+            best.sound & (not primal),
         )
         following = jnp.where(tree.all_finite(following), following, best.point)
         shared = _Shared(following, optimizer, best, mixture, bounds)

@@ -40,7 +40,9 @@ def empty(size: int, signed: int, dtype: Any) -> Mixture:
     """No cuts in `size` variables, of which the first `signed` may have to be non-negative."""
     slots, signed = (2 * size + 6, signed) if size <= _EXACT_LIMIT else (_LIMITED_MEMORY, 0)
     intercepts, ages = jnp.full(slots, -jnp.inf, dtype), jnp.full(slots, 1 << 30, jnp.int32)
-    return Mixture(jnp.zeros((slots, size), dtype), intercepts, jnp.zeros(slots + signed, dtype), ages)
+    return Mixture(
+        jnp.zeros((slots, size), dtype), intercepts, jnp.zeros(slots + signed, dtype), ages
+    )
 
 
 def insert(mixture: Mixture, slope: Array, intercept: Array) -> tuple[Mixture, Array]:
@@ -48,7 +50,9 @@ def insert(mixture: Mixture, slope: Array, intercept: Array) -> tuple[Mixture, A
     weights = mixture.weights[: len(mixture.ages)]
     slot = jnp.argmax(jnp.where(weights > 0, -weights, mixture.ages))
     entries = (slope, intercept, 0, 0)
-    return Mixture(*(old.at[slot].set(new) for old, new in zip(mixture, entries, strict=True))), slot
+    return Mixture(
+        *(old.at[slot].set(new) for old, new in zip(mixture, entries, strict=True))
+    ), slot
 
 
 def solve(

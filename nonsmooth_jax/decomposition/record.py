@@ -72,7 +72,9 @@ def offer_point(team: Team, record: Record, x: Points) -> tuple[Record, Array]:
     return tree.where(keep, offered, record), feasible & (disagreed == 0)
 
 
-def weak_duality(team: Team, prices: Array, bound: Array, ports: Array) -> tuple[Array, Array, Array]:
+def weak_duality(
+    team: Team, prices: Array, bound: Array, ports: Array
+) -> tuple[Array, Array, Array]:
     """The lower bound, or `-inf`; the consistent prices; and the size of the bound's terms.
 
     Args:

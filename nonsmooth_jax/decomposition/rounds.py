@@ -7,15 +7,13 @@ answers with the nearest that suits it. It is then pinned there, the others take
 and the round is tried again.
 """
 
-import enum
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import loop, tree
-from nonsmooth_jax.core.result import Status
-from nonsmooth_jax.core.types import Array, PyTree, Scalar
+from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.decomposition import coordinator, schedule
 from nonsmooth_jax.decomposition import record as records
 from nonsmooth_jax.decomposition.coordinator import Advice, Coordinator, Guess, Memory, Offer
@@ -76,7 +74,9 @@ def play(leader: Coordinator, settings: Settings, now: loop.Loop) -> tuple[State
     raw = Offer(reply.x, reply.price, wiring.sum(team.partial(reply.bound)))
 
     def lead() -> tuple[Memory, Advice, Guess, Offer, Array, Array]:
-        heard, advice, guess, offer = leader.hear(memory, plan.leeway, request.terms, reply, raw, record)
+        heard, advice, guess, offer = leader.hear(
+            memory, plan.leeway, request.terms, reply, raw, record
+        )
         free = jnp.ones_like(local.mobility)
         if settings.projecting:
             ports = wiring.allocation(team.evaluate(offer.x)[1], free)
@@ -104,7 +104,12 @@ def play(leader: Coordinator, settings: Settings, now: loop.Loop) -> tuple[State
     memory = leader.restart(memory, record, restart)
 
     if price_history is not None:
-        shown = wiring.prices(jnp.where(leading, request.terms.price, guess.prices) if leader.kind != Kind.ALLOCATED else guess.prices, jnp.ones_like(mobility))
+        shown = wiring.prices(
+            jnp.where(leading, request.terms.price, guess.prices)
+            if leader.kind != Kind.ALLOCATED
+            else guess.prices,
+            jnp.ones_like(mobility),
+        )
         price_history = price_history.at[now.calls].set(wiring.published(shown), mode="drop")
     local = Local(
         memory.local,
@@ -114,12 +119,7 @@ def play(leader: Coordinator, settings: Settings, now: loop.Loop) -> tuple[State
     )
     state = State(record, Shared(memory.shared, advice, moved, residual), local, price_history)
     seen = {"lower_bound": record.lower, "upper_bound": record.upper, "residual": residual}
-    if DEBUG:
-        jax.debug.print("{} ph {} lee {} lo {:.9f} up {:.9f} res {:.1e} est {:.1e} cr {} sp {} feas {} l {:.9f} err {:.1e}", now.steps, plan.phase, plan.leeway, record.lower, record.upper, residual, advice.gap, advice.cramped, advice.spent, feasible, lower, jnp.max(reply.error))
     return state, loop.Observation((), record.upper, status, seen)
-
-
-DEBUG = False
 
 
 def _request(leader: Coordinator, settings: Settings, state: State) -> Request:

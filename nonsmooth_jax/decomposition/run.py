@@ -18,7 +18,7 @@ from nonsmooth_jax.decomposition.admm import Admm
 from nonsmooth_jax.decomposition.coordinator import Coordinator
 from nonsmooth_jax.decomposition.dual import Dual
 from nonsmooth_jax.decomposition.primal import Primal
-from nonsmooth_jax.decomposition.problem import Group, Netlist, Problem
+from nonsmooth_jax.decomposition.problem import Group, Problem
 from nonsmooth_jax.decomposition.record import Record
 from nonsmooth_jax.decomposition.result import DecompositionResult, State
 from nonsmooth_jax.decomposition.schedule import Phase, Settings
@@ -70,7 +70,9 @@ def run(problem: Problem, numbers: Numbers, saved: State | None, plan: Plan) -> 
         (groups, rows, saved and saved.local), (problem.netlist, numbers, saved and saved.shared)
     )
     for name, parts in local.items():
-        shared[name] = problem.by_member([p[:count] for p, count in zip(parts, counts, strict=True)])
+        shared[name] = problem.by_member(
+            [p[:count] for p, count in zip(parts, counts, strict=True)]
+        )
     answer = undefined_derivative(shared, inputs)
     return DecompositionResult(**answer, state=State(common, kept))
 

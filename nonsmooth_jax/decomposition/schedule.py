@@ -10,7 +10,6 @@ from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, Scalar
 from nonsmooth_jax.decomposition.coordinator import Advice
 from nonsmooth_jax.decomposition.record import Record
-from nonsmooth_jax.decomposition.subsystems.base import Kind
 
 _FIRST_LEEWAY = 16.0
 _GROWTH = 16.0
@@ -146,7 +145,7 @@ def advance(
     exhausted = moved.leeway > eps**-0.7
     falling = record.upper < -typical * jnp.where(exhausted, eps**-0.4, 1 / eps)
     status = first_status(
-        # Bounds that cross by more than rounding would refute a subsystem's convexity or its claims.
+        # Bounds that cross by more than rounding refute a subsystem's convexity or its claims.
         (gap < -jnp.maximum(allowed, eps**0.5 * (size + typical)), Status.STALLED),
         (gap <= allowed, Status.CONVERGED),
         (outcome.refuted, Status.INFEASIBLE),

@@ -30,7 +30,9 @@ def distribute(stack: Stack, mesh: Mesh) -> Stack:
     Raises:
         ValueError: If the stack does not divide among this process's devices, or has bad numbers.
     """
-    require(isinstance(stack, Subsystem) and stack.stacked, "distribute takes a stack of subsystems")
+    require(
+        isinstance(stack, Subsystem) and stack.stacked, "distribute takes a stack of subsystems"
+    )
     count, devices = len(stack.nets), len(mesh.local_devices)
     require(
         count > 0 and count % devices == 0,

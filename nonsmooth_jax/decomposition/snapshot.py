@@ -88,6 +88,8 @@ def _checksum(matrix: Array, row_weights: Array) -> Array:
     if not matrix.size:
         return jnp.zeros((), jnp.uint32)
     words = jax.lax.bitcast_convert_type(matrix, jnp.uint32).reshape(len(matrix), -1)
-    weights = row_weights.astype(jnp.uint32)[:, None] * (2 * jnp.arange(words.shape[1], dtype=jnp.uint32) + 1)
+    weights = row_weights.astype(jnp.uint32)[:, None] * (
+        2 * jnp.arange(words.shape[1], dtype=jnp.uint32) + 1
+    )
     mixed = words * _SCRAMBLE
     return jnp.sum((mixed ^ (mixed >> 15)) * weights, dtype=jnp.uint32)

@@ -47,7 +47,7 @@ def solve(
     """Solve a problem by decomposition, and bound its optimum from both sides.
 
     `CONVERGED` means `value - lower_bound <= tol * (|value| + u)`, where `u` is 1, or the typical
-    size of the costs if that is less. Both bounds hold however inexactly the subproblems are solved.
+    size of the costs if that is less. Both bounds hold however inexactly subproblems are solved.
 
     Args:
         problem: The subsystems and their coupling.
@@ -105,7 +105,9 @@ def solve(
     max_steps = checks.resolve_max_steps(max_steps, _DEFAULT_MAX_STEPS)
     require(max_steps > 0, "max_steps must be at least 1")
     require(not history or is_concrete(max_steps), "history needs a max_steps that is not traced")
-    require(subproblem_steps is None or subproblem_steps >= 1, "subproblem_steps must be at least 1")
+    require(
+        subproblem_steps is None or subproblem_steps >= 1, "subproblem_steps must be at least 1"
+    )
 
     numbers = Numbers(
         Packed(master),

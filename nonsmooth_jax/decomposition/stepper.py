@@ -52,9 +52,7 @@ class Stepper:
             params = params if own.report.target is None else own.report.target
         return self._unit * jnp.maximum(params, self._lower), (params, state)
 
-    def step(
-        self, state: PyTree, value: Array, slope: Array, error: Array
-    ) -> tuple[Array, PyTree]:
+    def step(self, state: PyTree, value: Array, slope: Array, error: Array) -> tuple[Array, PyTree]:
         """The next point and state, given a cut that is at most `error` below the function."""
         (params, old), slope = state, slope * self._unit
         updates, new = self._method.update(

@@ -44,13 +44,19 @@ class Team:
     """
 
     def __init__(
-        self, groups: Sequence[Group], real: Sequence[Array], netlist: Netlist, axes: tuple[str, ...]
+        self,
+        groups: Sequence[Group],
+        real: Sequence[Array],
+        netlist: Netlist,
+        axes: tuple[str, ...],
     ) -> None:
         self.stacks: list[Subsystem] = [group.stack for group in groups]
         self.shapes = [group.links.shape for group in groups]
         self.real = jnp.concatenate(real)
         self.dtype = netlist.capacity.dtype
-        links = jnp.where(self.per_port(self.real), _flat(g.links for g in groups), len(netlist.counts))
+        links = jnp.where(
+            self.per_port(self.real), _flat(g.links for g in groups), len(netlist.counts)
+        )
         self.wiring = Wiring(links, _flat(group.ranks for group in groups), netlist, axes)
         self._prepared, self.cold, sizes = zip(*(s.prepare() for s in self.stacks), strict=True)
         self._floors = [jnp.minimum(own.x, 1) for own in sizes]
@@ -65,7 +71,9 @@ class Team:
         terms = zip(*map(self.split, request.terms), strict=True)
         answers = [
             stack.respond(prepared, start, request._replace(terms=Terms(*own)))
-            for stack, prepared, start, own in zip(self.stacks, self._prepared, warm, terms, strict=True)
+            for stack, prepared, start, own in zip(
+                self.stacks, self._prepared, warm, terms, strict=True
+            )
         ]
         replies, warm = zip(*answers, strict=True)
         x, *rest = zip(*replies, strict=True)

@@ -148,7 +148,9 @@ def basis(wiring: Wiring, *, of_prices: bool) -> Basis:
     netlist, links = wiring.netlist, wiring.links
     nets, resources = slice(netlist.resources, None), slice(0, netlist.resources)
     before = netlist.resource_ports - netlist.resources
-    first, size = (before, netlist.ports - len(netlist.counts) - before) if of_prices else (0, before)
+    first, size = (
+        (before, netlist.ports - len(netlist.counts) - before) if of_prices else (0, before)
+    )
     is_balanced = wiring.real & (wiring.on_net == of_prices)
 
     counts = jnp.asarray(netlist.counts)

@@ -92,11 +92,7 @@ def solve(program: Program, request: Request, previous: Solution) -> Solution:
     blank = optax.tree.zeros_like(jax.eval_shape(measure, program, terms, weight, point))
     run = _Run(point, blank, first, idle, steps)
     run = jax.lax.while_loop(running, advance, run)
-    return run.best._replace(**({"error": run.steps + 0 * run.best.error} if DEBUG else {}))
-
-
-DEBUG = False
-import os; C=float(os.environ.get('C',.4))
+    return run.best
 
 
 def _select(condition: Array, new: tuple, old: tuple) -> tuple:
@@ -152,7 +148,7 @@ def _step(program: Program, request: Request, present: Array, point: Point, seen
     reciprocal = jnp.where(present, 1 / z, 0)
     # A proximal term on the multipliers caps the weights of tight rows. Beside uncapped ones, the
     # direction along a nearly optimal edge is lost to rounding, and the dual residual with it.
-    give = float(jnp.finfo(x.dtype).eps) ** C * (lanes.peak(x) + program.floor) / (1 + z[:count])
+    give = float(jnp.finfo(x.dtype).eps) ** 0.4 * (lanes.peak(x) + program.floor) / (1 + z[:count])
     stiffness = jnp.where(present[:count], 1 / (by_row(s * reciprocal, 1) + give), 0)
     residual = seen.room - by_row(s, -1)
     products = s * z

@@ -134,7 +134,9 @@ def _charge(terms: Terms, used: Array) -> tuple[Array, Array]:
     A one-sided port may exceed the usage. Its cost then never falls as the usage rises, and so
     stays convex in `x`.
     """
-    cheapest = jnp.where(terms.stiffness > 0, terms.target - terms.price / terms.stiffness, -jnp.inf)
+    cheapest = jnp.where(
+        terms.stiffness > 0, terms.target - terms.price / terms.stiffness, -jnp.inf
+    )
     least = jnp.where(terms.one_sided, jnp.clip(cheapest, terms.lower, terms.upper), -jnp.inf)
     ports = jnp.maximum(used, least)
     price = terms.smooth_price(ports) + terms.penalty * jnp.sign(terms.excess(ports))
@@ -142,7 +144,7 @@ def _charge(terms: Terms, used: Array) -> tuple[Array, Array]:
 
 
 def _polish(one: Convex, request: Request, x: Array, ceiling: Array) -> Array:
-    """Remove a slight miss of an allocation by Polyak's steps, unless that costs above `ceiling`."""
+    """Remove a slight miss of an allocation by Polyak's steps, unless it costs over `ceiling`."""
     terms = request.terms
 
     def limits(x: Array) -> Array:

@@ -77,7 +77,9 @@ class Described(Subsystem):
     def violations(self, x: Array) -> Array:
         """For one subsystem: the values of the inequalities."""
         function = self.inequalities
-        return x[:0] if function is None else inequality_values(lambda x: function(x, *self.args), x)
+        return (
+            x[:0] if function is None else inequality_values(lambda x: function(x, *self.args), x)
+        )
 
     def evaluate(self, x: Array, floor: Array) -> tuple[Array, Array, Array]:
         slack, inside = rounding(x.dtype) * (tree.max_abs(x) + floor), tree.all_finite(x)
