@@ -5,9 +5,9 @@ import dataclasses
 import math
 import re
 from collections.abc import Callable
-from importlib import metadata
 from typing import Any
 
+from nonsmooth_jax import __version__
 from nonsmooth_jax.io.formats import FORMATS
 from nonsmooth_jax.io.source import DEFAULT_LIMITS, Limits
 
@@ -24,7 +24,7 @@ def parser() -> argparse.ArgumentParser:
         description="Solve linear programs and fit sparse models, in float64.",
         epilog=_EXIT_CODES,
     )
-    made.add_argument("--version", action="version", version=f"%(prog)s {_version()}")
+    made.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = made.add_subparsers(dest="command", required=True)
 
     def add(name: str, summary: str, file: str, add_own: Callable[[Any], None]) -> None:
@@ -88,13 +88,6 @@ def _add_shared_options(command: argparse.ArgumentParser) -> None:
     for name, default in dataclasses.asdict(DEFAULT_LIMITS).items():
         flag = "--max-" + name.replace("_", "-")
         add(flag, type=_size, default=default, metavar="SIZE", help=f"default: {default:,}")
-
-
-def _version() -> str:
-    try:
-        return metadata.version("nonsmooth-jax")
-    except metadata.PackageNotFoundError:
-        return "(not installed)"
 
 
 def _number(text: str, wanted: str, valid: Callable[[float], bool]) -> float:
