@@ -10,7 +10,8 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from nonsmooth_jax.core.checks import require
-from nonsmooth_jax.core.struct import Struct, static
+from nonsmooth_jax.core.struct import static
+from nonsmooth_jax.core.tracing import Hoisted
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.linalg.operator import Operator
 
@@ -150,28 +151,15 @@ def _conform(x: PyTree, layout: Layout) -> PyTree:
     return jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), x, _abstract(layout))
 
 
-class _Traced(Struct):
-    """A traced function, with the arrays that it closed over as leaves."""
-
-    function: Partial
-    data: list[Array]
-    jaxpr: Any = static()
-    structure: Any = static()
-
-    def __call__(self, x: PyTree) -> PyTree:
-        leaves = jax.tree.leaves((self.function, x))
-        return self.structure.unflatten(jax.core.eval_jaxpr(self.jaxpr, self.data, *leaves))
-
-
-def _with_explicit_data(function: Callable, inputs: Layout) -> tuple[Any, Layout]:
+def _with_explicit_data(function: Callable, inputs: Layout) -> tuple[Partial, Layout]:
     """The function as a pytree whose leaves are all its data, and the layout of its output."""
     require(callable(function), f"matvec and rmatvec must be functions, not {type(function)}")
     bound = function if isinstance(function, Partial) else Partial(function)
-    traced, output = jax.make_jaxpr(_call, return_shape=True)(bound, _abstract(inputs))
-    if len(traced.consts):
-        bound = _Traced(bound, list(traced.consts), traced.jaxpr, jax.tree.structure(output))  # type: ignore[assignment]
-    return bound, _layout(output)
+    traced = Hoisted(_call, bound, _abstract(inputs))
+    outputs = _layout(traced.outputs.unflatten([out.aval for out in traced.jaxpr.outvars]))
+    # Every trace is new to `jit`'s cache, so a function that closes over nothing stays as it is.
+    return Partial(_call, traced, bound) if traced.constants else bound, outputs
 
 
-def _call(function: Callable, x: PyTree) -> PyTree:
-    return function(x)
+def _call(function: Callable, *args: PyTree) -> PyTree:
+    return function(*args)
