@@ -94,6 +94,10 @@ def solve_lp(
         solve = functools.partial(solve_traced, request=request, maximize=lp.maximize)
         return with_automatic_axes(solve, problem)
 
+    # A program that was changed with `replace`, or came out of `jit`, has not been checked.
+    require_finite("c", problem.c)
+    for name in ("row_lower", "row_upper", "lower", "upper"):
+        require(~np.isnan(getattr(problem, name)), f"{name} contains NaN")
     presolve = plain and isinstance(lp.A, SparseOperator) if presolve is None else presolve
     with on_automatic_mesh(problem) as problem:
         campaign = Campaign(problem, request._replace(tol=float(request.tol)), time_limit)
