@@ -9,6 +9,7 @@ import optax
 from jax.tree_util import Partial
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.batching import sequential_on_cpu
 from nonsmooth_jax.core.checks import (
     as_real_tree,
     is_concrete,
@@ -24,6 +25,7 @@ from nonsmooth_jax.driver.derivatives import attach_derivatives
 from nonsmooth_jax.driver.iteration import iterate
 from nonsmooth_jax.driver.oracle import make_oracle, scalar_objective
 from nonsmooth_jax.driver.result import MinimizeResult
+from nonsmooth_jax.methods.localization.ledger import find_cuts
 from nonsmooth_jax.sets import ConvexSet
 
 
@@ -123,5 +125,9 @@ def _solve(
 
     # Nothing is differentiated through the steps, not even what a closure holds.
     traced = Hoisted(run)
-    result, state = jax.lax.stop_gradient(traced)()
+    call = Hoisted.__call__
+    if not progress and find_cuts(jax.eval_shape(optimizer.init, x0)) is not None:
+        # In lockstep, every member would wait for the slowest in each of three nested loops.
+        call = sequential_on_cpu(call)
+    result, state = call(jax.lax.stop_gradient(traced))
     return attach_derivatives(result, objective, optimizer, state, traced.constants, tol)

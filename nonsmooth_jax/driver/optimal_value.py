@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from nonsmooth_jax.calculus import value_and_subgrad
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.derivatives import tangent_of, undefined_derivative, undefined_tangent
 from nonsmooth_jax.core.tracing import Hoisted
@@ -81,7 +82,7 @@ def _sensitivities(
 
     def evaluate(x: PyTree) -> Answer:
         worst = problem.inequalities and worst_violation(problem.inequalities, x)
-        joint = jax.value_and_grad(lambda *both: active_function(*both, worst), argnums=(0, 1))
+        joint = value_and_subgrad(lambda *both: active_function(*both, worst), argnums=(0, 1))
         height, (slope, gradients) = joint(x, [leaves[i] for i in varied])
         violation = None if worst is None else jnp.where(worst.satisfied, 0, height)
         return Answer(height, slope, (gradients, slope, tree.norm(slope)), violation)

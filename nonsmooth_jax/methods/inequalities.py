@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
+from nonsmooth_jax.calculus import value_and_subgrad
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.checks import require
 from nonsmooth_jax.core.types import Array, PyTree
@@ -66,7 +67,7 @@ def worst_violation(inequalities: Inequalities, x: PyTree) -> Violation:
         index = jnp.argmax(jax.lax.stop_gradient(padded))
         return padded[index], (jnp.arange(values.size) == index).astype(values.dtype)
 
-    (amount, source), slope = jax.value_and_grad(largest, has_aux=True)(x)
+    (amount, source), slope = value_and_subgrad(largest, has_aux=True)(x)
     size = tree.vdot(*jax.tree.map(jnp.abs, (slope, x)))
     rounding = _ROUNDING_ULPS * jnp.finfo(amount.dtype).eps * size
     return Violation(amount, slope, source, amount <= jnp.where(jnp.isfinite(size), rounding, 0))

@@ -141,7 +141,7 @@ class CutMethod(Method):
 
     def step(self, state: CutState, query: Query) -> tuple[PyTree, CutState]:
         domain = Domain(self.constraint, query.params)
-        reading, source, strayed = self._read(domain, query, state.report.target)
+        reading, source, strayed = self._read(domain, query, state)
         known, news = learn(state.knowledge, reading, state.tolerance)
         allowed = known.allowed_error(state.tolerance)
         question = _question(state, known, allowed)
@@ -173,7 +173,7 @@ class CutMethod(Method):
         count = optax.safe_increment(state.num_steps)
         return target, CutState(count, state.tolerance, known, walls, sources, headway, own, report)
 
-    def _read(self, domain: Domain, query: Query, planned: PyTree) -> tuple[Reading, Array, Array]:
+    def _read(self, domain: Domain, query: Query, state: CutState) -> tuple[Reading, Array, Array]:
         """The cut at the query: of the most violated inequality, or else of the objective."""
         point, slope = domain.flatten(query.params), domain.flatten(query.grad)
         height, feasible, source = query.value, jnp.array(True), jnp.zeros(0, domain.dtype)
@@ -187,13 +187,14 @@ class CutMethod(Method):
             feasible, source = feasible & worst.satisfied, worst.source * ~worst.satisfied
         strayed = jnp.array(False)
         if self.constraint is not None:
-            as_planned = jnp.all(point == domain.flatten(planned))
+            as_planned = jnp.all(point == domain.flatten(state.report.target))
             strayed = jax.lax.cond(
                 as_planned, lambda: strayed, lambda: ~self.constraint.contains(query.params)
             )
         doubt = jnp.where(feasible, 0 if query.value_error is None else query.value_error, 0)
         doubt = jnp.maximum(doubt, 0).astype(domain.dtype)
         usable = jnp.isfinite(height + doubt) & tree.all_finite(slope) & ~strayed
+        usable &= ~(feasible & state.knowledge.dwarfs(height))
         height, slope = (
             jnp.where(usable, height, 0).astype(domain.dtype),
             jnp.where(usable, slope, 0),

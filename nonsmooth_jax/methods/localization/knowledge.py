@@ -71,6 +71,11 @@ class Knowledge(NamedTuple):
         """The largest violation of a cut at the centre, while that is not feasible."""
         return -jnp.min(self.cuts.errors)
 
+    def dwarfs(self, value: Array) -> Array:
+        """Whether a value is so far above the best that its cut would be all rounding here."""
+        scale = jnp.abs(self.best) + self.spread
+        return (scale > 0) & ((value - self.best) * jnp.finfo(scale.dtype).eps ** 2 > scale)
+
     def allowed_error(self, tol: Array) -> Array:
         """`tol * (1 + |f|)`, or less for an objective that is tiny or has a large offset."""
         size = jnp.where(self.feasible, jnp.abs(self.best), 0)

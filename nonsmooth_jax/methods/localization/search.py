@@ -71,6 +71,7 @@ class Answer(NamedTuple):
     Attributes:
         point: The minimiser of the last subproblem.
         predicted: The model's decrease there.
+        length: The squared length of the step, in the enlarged metric.
         stretch: The factor by which the metric was enlarged.
         weights: The multipliers of the cuts.
         walls: The walls, with their multipliers.
@@ -79,6 +80,7 @@ class Answer(NamedTuple):
 
     point: Array
     predicted: Array
+    length: Array
     stretch: Array
     weights: Array
     walls: Walls
@@ -98,7 +100,7 @@ def no_answer(question: Question) -> Answer:
     centre, cuts = question.centre, question.cuts
     zero, never = jnp.zeros((), centre.dtype), jnp.full((), jnp.inf, centre.dtype)
     certificate = Certificate(jnp.zeros_like(centre), never, never, never)
-    return Answer(centre, zero, zero + 1, cuts.weights, question.walls, certificate)
+    return Answer(centre, zero, zero, zero + 1, cuts.weights, question.walls, certificate)
 
 
 def search(
@@ -136,7 +138,13 @@ def search(
         certificate = _certify(domain, question, offsets, found, scale, metric.ndim == 2)
         walls = found.walls._replace(weights=found.walls.weights * scale)
         answer = Answer(
-            found.point, predicted, now.stretch, found.weights * scale, walls, certificate
+            found.point,
+            predicted,
+            found.length,
+            now.stretch,
+            found.weights * scale,
+            walls,
+            certificate,
         )
 
         bound = jnp.minimum(certificate.bound, question.known_gap)

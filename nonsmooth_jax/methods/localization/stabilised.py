@@ -14,7 +14,7 @@ from nonsmooth_jax.methods.localization.metric import H, dilate
 from nonsmooth_jax.methods.localization.search import search
 
 # Up to this dimension the metric is a full matrix, and no cut is ever aggregated.
-DENSE_LIMIT = 128
+DENSE_LIMIT = 256
 _LIMITED_MEMORY = 50
 
 
@@ -28,6 +28,7 @@ class Stabiliser(NamedTuple):
         depth: The decrease that was asked of it.
         streak: Serious steps in a row, or minus the null steps in a row.
         variation: A running mean of the squared changes of each entry of the subgradient.
+        probing: Whether the latest step only served the certificate.
     """
 
     metric: Array
@@ -36,6 +37,7 @@ class Stabiliser(NamedTuple):
     depth: Array
     streak: Array
     variation: Array
+    probing: Array
 
 
 class Plan(NamedTuple):
@@ -68,7 +70,9 @@ class Stabilised(CutMethod):
     def begin(self, domain: Domain, x: Array) -> tuple[Array, Stabiliser]:
         zero = jnp.zeros((), x.dtype)
         streak = jnp.zeros((), jnp.int32)
-        return x, Stabiliser(self._identity(domain), 0 * x, zero, zero, streak, jnp.ones_like(x))
+        return x, Stabiliser(
+            self._identity(domain), 0 * x, zero, zero, streak, jnp.ones_like(x), jnp.array(False)
+        )
 
     def retreat(self, own: Stabiliser, point: Array) -> Stabiliser:
         return own._replace(
@@ -93,22 +97,32 @@ class Stabilised(CutMethod):
         first = jnp.where(
             searching, jnp.sqrt(known.violation) / jnp.where(steepness > 0, steepness, 1), first
         )
-        factor = jnp.where(searching, 0.3, plan.factor)
+        missed = ~news.reading.feasible | (news.error > H["miss"] * question.least_depth)
+        factor = jnp.where(own.probing, jnp.where(missed, H["down"], H["keep"]), plan.factor)
+        factor = jnp.where(searching, 0.3, factor)
         metric = jnp.where(news.fresh, first * self._identity(domain), factor * own.metric)
         depth = jnp.where(news.fresh & (plan.depth < jnp.inf), 0, plan.depth)
         depth = jnp.where(searching, 1.2 * known.violation, depth)
         answer = search(domain, question, metric, depth, jnp.where(searching, 0.999, plan.fraction))
 
-        # A stretch that only served to look for a certificate says little about the function.
+        # A search for a certificate can run far out along a nearly flat direction, where a cut
+        # would be of little use. Such a probe stays within what the metric vouches for.
         probing = known.feasible & (answer.predicted < 3 * question.least_depth)
-        kept = jnp.where(probing, jnp.minimum(answer.stretch, H["keep"]), answer.stretch)
-        own = own._replace(
-            metric=kept * metric,
-            aggregate=answer.certificate.slope,
-            predicted=answer.predicted,
-            depth=jnp.where(depth > 0, jnp.minimum(depth, answer.predicted), answer.predicted),
+        trusted = H["K"] * jnp.sqrt(question.least_depth / answer.length) / answer.stretch
+        part = jnp.where(probing & (trusted < 1), trusted, 1)
+        point = jnp.where(
+            part < 1, answer.point + (1 - part) * (known.centre - answer.point), answer.point
         )
-        return Choice(answer.point, own, answer, stuck=jnp.all(answer.point == news.reading.point))
+        own = own._replace(
+            metric=jnp.where(probing, 1, answer.stretch) * metric,
+            aggregate=answer.certificate.slope,
+            predicted=jnp.where(
+                part < 1, part * answer.length + answer.predicted - answer.length, answer.predicted
+            ),
+            depth=jnp.where(depth > 0, jnp.minimum(depth, answer.predicted), answer.predicted),
+            probing=probing & (answer.stretch > 1),
+        )
+        return Choice(point, own, answer, stuck=jnp.all(point == news.reading.point) & (part == 1))
 
     def _identity(self, domain: Domain) -> Array:
         _, dense = self.capacity(domain.size)
@@ -126,5 +140,8 @@ def _learn_shape(own: Stabiliser, turn: Turn, serious: Array) -> Stabiliser:
     if turn.domain.is_general:
         return own
     shares = len(change) * unit(change * own.metric) ** 2
-    variation = own.variation + H["beta"] * (jnp.minimum(shares, 10) - 1)
-    return own._replace(variation=variation)
+    variation = own.variation + H["beta"] * (shares - own.variation)
+    # Aggregation converges only if the metric does not grow during null steps.
+    scaled = own.metric / jnp.sqrt(jnp.clip(variation, 0.5, 4))
+    metric = jnp.where(serious, jnp.minimum(scaled, H["range"] * jnp.min(scaled)), own.metric)
+    return own._replace(metric=metric, variation=variation * (metric / own.metric) ** 2)
