@@ -1,4 +1,4 @@
-"""Solve one saved LP with a peer, in a process of its own: `lp_peers.py PEER MODEL ANSWER TOL LIMIT`.
+"""Solve one saved LP with a peer: `lp_peers.py PEER MODEL ANSWER TOL LIMIT`.
 
 ortools bundles a HiGHS that clashes with highspy's, and MPAX may need another JAX. So this file
 imports nothing of the project, and runs under any interpreter that has the peer and SciPy.
