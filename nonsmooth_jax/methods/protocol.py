@@ -101,6 +101,11 @@ class Method(Struct):
 
     name: ClassVar[str]
 
+    @property
+    def convex(self) -> bool:
+        """Whether every penalty that it holds is convex."""
+        return all(getattr(field, "convex", True) for field in vars(self).values())
+
     def init(self, params: PyTree) -> Any:
         """The first state."""
         raise NotImplementedError
@@ -178,6 +183,11 @@ def _update(
         unproved = {"lower_bound": -jnp.inf, "stationarity": jnp.inf}
         unproved = {k: v for k, v in unproved.items() if getattr(moved.report, k) is not None}
         moved = moved._replace(report=moved.report._replace(**unproved))
+    if not method.convex and moved.report.stationarity is not None:
+        # A zero would claim a global minimum, and with it a gap.
+        floor = jnp.finfo(query.value.dtype).tiny
+        stationarity = jnp.maximum(moved.report.stationarity, floor)
+        moved = moved._replace(report=moved.report._replace(stationarity=stationarity))
     moved = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), moved, state)
     return jax.tree.map(lambda new, old: (new - old).astype(old.dtype), target, params), moved
 

@@ -108,7 +108,7 @@ def subgradient_method(
         >>> import jax.numpy as jnp, nonsmooth_jax as nsj
         >>> method = nsj.subgradient_method(nsj.steps.polyak(5.0))
         >>> nsj.minimize(lambda x: jnp.abs(x) + 5, 2.0, method)
-        Result(status=CONVERGED, value=5, gap=0, steps=2)
+        MinimizeResult(status=CONVERGED, value=5, gap=0, steps=2)
 
     References:
         N. Z. Shor, Minimization Methods for Non-Differentiable Functions, 1985.

@@ -232,3 +232,17 @@ def test_rates_are_linear_under_strong_convexity():
 def test_bad_arguments_are_named(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        nsj.proximal_gradient(nsj.functions.L0(1.0), 0.25),
+        nsj.proximal_sgd(0.25, nsj.functions.L0(1.0), mask=True),
+    ],
+    ids=["proximal_gradient", "proximal_sgd"],
+)
+def test_a_local_minimum_of_a_nonconvex_penalty_has_no_gap(method):
+    # Zero is stationary, with value 2. The minimum is 1, at x = 2.
+    result = nsj.minimize(lambda x: (x - 2) ** 2 / 2, 0.0, method)
+    assert (result.success, result.x, result.value, result.gap) == (True, 0, 2, np.inf)

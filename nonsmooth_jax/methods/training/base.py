@@ -35,6 +35,11 @@ class Regulariser(Struct):
             function = Masked(function, mask)
         self._set(penalty=function, choose=mask if deferred else None)
 
+    @property
+    def convex(self) -> bool:
+        """Whether the penalty is convex."""
+        return self.penalty.convex
+
     def on(self, params: PyTree) -> Function:
         """The penalty as a function of all the parameters."""
         return self.penalty if self.choose is None else Masked(self.penalty, self.choose(params))

@@ -1,0 +1,53 @@
+site_name: nonsmooth_jax
+site_description: Nonsmooth convex optimisation in JAX
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: { permalink: true, toc_depth: 3 }
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            members_order: source
+            separate_signature: false
+            show_root_toc_entry: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            filters: ["!^_"]
+nav:
+  - index.md
+  - getting-started.md
+  - choosing.md
+  - Guides:
+      - kinks.md
+      - black-box.md
+      - functions.md
+      - training.md
+      - batching.md
+      - derivatives.md
+      - linear-programs.md
+      - sparse-models.md
+      - decomposition.md
+  - Tools:
+      - command-line.md
+      - files.md
+      - interop.md
+      - migrating.md
+  - Reference:
+      - api.md
+      - limits.md
+      - benchmarks.md
+      - architecture.md
