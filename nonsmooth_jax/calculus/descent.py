@@ -75,7 +75,12 @@ def descend(
         # Until a curvature is seen, take steps that start well inside the rounded zone and grow.
         cautious = 1e-3 * 2.0 ** jnp.minimum(state.steps, 40).astype(scale.dtype)
         cautious /= tree.max_abs(offset)
-        d = state.ahead - gradient * jnp.where(curvature > 0, 1 / curvature, cautious)
+        # A step that was far too long is taken again: d would be slow to come back.
+        again = (curvature > 2 * state.curvature) & (state.curvature > 0)
+        base, gradient = tree.where(
+            again, (state.last_ahead, state.last_gradient), (state.ahead, gradient)
+        )
+        d = base - gradient * jnp.where(curvature > 0, 1 / curvature, cautious)
         d -= normal(d)
         overshot = length > state.last_length + rounding / 4
         restart = (curvature > 1.5 * state.curvature) | (curvature == 0) | overshot
@@ -85,7 +90,7 @@ def descend(
         return _Descent(
             d=d,
             ahead=d + momentum / (momentum + 3) * (d - state.d),
-            last_ahead=state.ahead,
+            last_ahead=base,
             last_gradient=gradient,
             last_length=length,
             curvature=curvature,

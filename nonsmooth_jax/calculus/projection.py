@@ -105,19 +105,23 @@ def project(
     first = vertex(target)
     scale = jnp.maximum(tree.norm(first.vector), tree.norm(target))
     rounding = rounding_error(scale)
-    threshold = threshold + relative * scale + rounding
-    goal = threshold if stop_early else None
+    threshold += relative * scale
+    goal = threshold + rounding if stop_early else None
     offset = first.vector - target
     start, lower = first._replace(vector=offset + normal(-offset)), jnp.zeros_like(scale)
+    magnitudes = jnp.abs(first.vector) + jnp.abs(target) + jnp.abs(start.vector)
+
+    def solved(best: Generator) -> Nearest:
+        return Nearest(*best, tree.norm(best.vector), rounding, magnitudes, jnp.array(True))
+
     if _is_box(model, cone):
         low, high = (vertex(oracles.zero + side).vector - target for side in (-1, 1))
         # The ends are the wrong way round only at a concave kink, where the steeper one counts.
         steeper = jnp.where(jnp.abs(low) > jnp.abs(high), low, high)
         offset = jnp.where(low > high, steeper, jnp.clip(0, low, high))
-        offset += normal(-offset)
-        found = Nearest(offset, first.label, tree.norm(offset), rounding, jnp.array(True))
+        found = solved(first._replace(vector=offset + normal(-offset)))
     elif not model.program.names(Kind.KINK, Kind.JUMP, Kind.ROOT):
-        found = Nearest(*start, tree.norm(start.vector), rounding, jnp.array(True))
+        found = solved(start)
     else:
         if oracles.size > _SMALL or not model.program.is_polyhedral:
             rounded = hoisted(oracles.rounded, target)
@@ -129,7 +133,10 @@ def project(
         found = nearest_point(offer, start, max_steps=max_steps, lower=lower, threshold=goal)
     distance = tree.norm(found.point)
     exact = oracles.is_exact() & jnp.isfinite(distance)
-    within = exact & (distance <= threshold + found.rounding)
+    # Rounding is allowed for entry by entry too, or one huge entry would excuse all the others.
+    blur = _CLOSE * rounding_error(magnitudes + found.magnitudes)
+    beyond = tree.norm(jnp.maximum(jnp.abs(found.point) - blur, 0))
+    within = exact & (distance <= threshold + rounding + found.rounding) & (beyond <= threshold)
     if stop_early:
         close = distance - found.lower <= _CLOSE * rounding
         settled = found.converged | close | within | (found.lower > threshold)
@@ -137,7 +144,7 @@ def project(
         settled = found.converged | (
             distance - found.lower <= resolve_tol(None, scale.dtype) * scale
         )
-    offset = jnp.where(distance <= rounding, 0, found.point)
+    offset = jnp.where((distance <= rounding) & (beyond == 0), 0, found.point)
     numbers = (offset, found.label, distance, jnp.minimum(found.lower, distance))
     numbers = jax.tree.map(lambda number: jnp.where(exact, number, jnp.nan), numbers)
     return Projection(*undefined_derivative(numbers, given), within, settled & exact, exact)

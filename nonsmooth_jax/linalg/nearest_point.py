@@ -50,6 +50,7 @@ class Nearest(NamedTuple):
         label: The matching combination of labels.
         lower: The best lower bound that the oracle proved.
         rounding: The size of the rounding error in `point`.
+        magnitudes: For each entry of `point`, the size of what was summed to give it.
         converged: Whether the point is the least-norm one, as far as arithmetic can tell.
     """
 
@@ -57,6 +58,7 @@ class Nearest(NamedTuple):
     label: Array
     lower: Array
     rounding: Array
+    magnitudes: Array
     converged: Array
 
 
@@ -121,14 +123,16 @@ def nearest_point(
         converged = gain <= 2 * rounding * jnp.maximum(scale / upper, 1)
         lower = jnp.fmax(found.lower, offer.lower).astype(dtype)
         idle = jnp.where(tree.norm(point) < upper - rounding / _ROUNDING, 0, idle + 1)
-        return corral, Nearest(point, found.label, lower, rounding, converged), idle, steps + 1
+        found = found._replace(point=point, lower=lower, rounding=rounding, converged=converged)
+        return corral, found, idle, steps + 1
 
     count, rounding = jnp.zeros((), jnp.int32), rounding_error(tree.norm(start.vector))
-    found = Nearest(*start, jnp.asarray(lower, dtype), rounding, jnp.array(False))
+    found = Nearest(*start, jnp.asarray(lower, dtype), rounding, start.vector, jnp.array(False))
     corral, found, _, _ = jax.lax.while_loop(running, step, (corral, found, count, count))
     upper = tree.norm(found.point)
     return found._replace(
         label=jnp.matmul(corral.weights, corral.labels, precision=tree.EXACT),
+        magnitudes=corral.weights @ jnp.abs(corral.vectors),
         converged=(found.converged | (upper - found.lower <= found.rounding)) & jnp.isfinite(upper),
     )
 

@@ -69,7 +69,7 @@ def derivatives(name):
 def test_least_norm_subgradient_at_kinks(name, entries):
     x, reference = np.array(entries, float), CASES[name][1]
     value, gradient, forward, hessian = (
-        np.asarray(a)[0] for a in derivatives(name)(x + [[0], [1]])
+        np.asarray(a)[0] for a in derivatives(name)(np.stack([x, x + 1]))
     )
     assert_allclose(value, reference(x), atol=1e-14)
     assert_allclose(forward, gradient, atol=1e-14)

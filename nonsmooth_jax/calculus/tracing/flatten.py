@@ -46,7 +46,7 @@ class Flattener:
     def _constant(self, value: Any) -> int:
         slot = self.slot(Facts())
         self.data[slot] = value
-        if is_concrete(value) and is_inexact(value) and value.size == 1 and np.isrealobj(value):
+        if is_concrete(value) and is_inexact(value) and np.size(value) == 1 and np.isrealobj(value):
             self._numbers[slot] = float(np.asarray(value).item())
         return slot
 

@@ -29,14 +29,15 @@ def is_separable(program: Program) -> bool:
             layout = (layout, node.name, repr(node.params))
         elif not (node.name in _ENTRYWISE_NAMES or node.kind in _ENTRYWISE_KINDS):
             layout = None
-        if layout is None and _couples_kinks(node):
+        if layout is None and _couples_kinks(node, sum(slot in layouts for slot in node.inputs)):
             return False
         layouts.update(dict.fromkeys(node.outputs, layout))
     return True
 
 
-def _couples_kinks(node: Node) -> bool:
+def _couples_kinks(node: Node, varying_inputs: int) -> bool:
     """For a node that combines entries."""
     if node.is_nonsmooth or any(n.is_nonsmooth for body in node.bodies for n in body.walk()):
         return True
-    return node.before.shifted and not (node.name in _SUMS or node.kind is Kind.WEIGHTED)
+    sums = node.name in _SUMS or (node.kind is Kind.WEIGHTED and varying_inputs == 1)
+    return node.before.shifted and not sums
