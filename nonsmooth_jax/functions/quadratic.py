@@ -15,7 +15,7 @@ from nonsmooth_jax.functions.base import Function, positive_steps
 from nonsmooth_jax.functions.linear_maps import backward, forward
 from nonsmooth_jax.linalg.convert import as_operator
 from nonsmooth_jax.linalg.operator import DenseOperator, Operator
-from nonsmooth_jax.sets.affine import dense_matrix
+from nonsmooth_jax.sets.affine import dense_matrix, require_room_to_factor
 from nonsmooth_jax.sets.arithmetic import divide, dot, with_value
 from nonsmooth_jax.sets.parameters import (
     FINITE,
@@ -175,7 +175,7 @@ class Quadratic(_QuadraticForm):
     semidefinite: Array = dataclasses.field(repr=False)
 
     def __init__(self, Q: ArrayLike, c: PyTree = 0.0) -> None:
-        Q = dense_matrix("Q", Q)
+        Q = dense_matrix("Q", Q, "Write the quadratic in the smooth function instead.")
         checks.require(Q.shape[0] == Q.shape[1], f"Q must be square, but has shape {Q.shape}")
         spectrum, semidefinite = _factor_symmetric(Q)
         checks.require(semidefinite, "Q must be positive semidefinite")
@@ -222,7 +222,10 @@ class LeastSquares(_QuadraticForm):
         b = convert("b", b, FINITE)
         if isinstance(b, jax.Array) and b.ndim and b.size != A.shape[0]:
             raise ValueError(f"b has shape {b.shape}, but A has {A.shape[0]} rows")
-        spectrum = _factor_gram(A.matrix) if isinstance(A, DenseOperator) else None
+        spectrum = None
+        if isinstance(A, DenseOperator):
+            require_room_to_factor("A", A.shape, "Pass it as a matrix-free operator instead.")
+            spectrum = _factor_gram(A.matrix)
         self._set(A=A, b=b, spectrum=spectrum)
 
     def replace(self, **changes: Any) -> Self:

@@ -70,7 +70,7 @@ def read_document(path: Path, kind: str, cls: type[Document], limits: Limits) ->
         stored = _load_json(text) if is_json else _load_csv(text)
     if stored.get("format") != f"nonsmooth-jax {kind}":
         raise FileFormatError(path, f"this is not a nonsmooth-jax {kind} file")
-    if (version := str(stored.get("version"))) != str(VERSION):
+    if (version := str(stored.get("version")).removesuffix(".0")) != str(VERSION):
         reason = f"the file has version {quoted(version)}, and this release reads version {VERSION}"
         raise FileFormatError(path, f"{reason}. Upgrade nonsmooth-jax")
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]

@@ -1,6 +1,7 @@
 """Solution sets of linear equations."""
 
 import dataclasses
+import math
 from typing import Any, Self
 
 import jax
@@ -8,10 +9,14 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import checks, tree
+from nonsmooth_jax.core.memory import require_memory
 from nonsmooth_jax.core.types import Array, ArrayLike, PyTree, Scalar
 from nonsmooth_jax.sets.arithmetic import divide, dot, settle
 from nonsmooth_jax.sets.base import ConvexSet
 from nonsmooth_jax.sets.parameters import FINITE, convert, rounding, spoil_unless
+
+# The matrix, a scaled copy and two factors, in float64.
+_FACTOR_BYTES_PER_ENTRY = 32
 
 
 class Affine(ConvexSet):
@@ -34,7 +39,8 @@ class Affine(ConvexSet):
     consistent: Array = dataclasses.field(repr=False)
 
     def __init__(self, A: ArrayLike, b: ArrayLike) -> None:
-        A, b = dense_matrix("A", A), convert("b", checks.as_real_array("b", b), FINITE)
+        A = dense_matrix("A", A, "Use primal_dual(None, Box(b, b), A), which keeps A sparse.")
+        b = convert("b", checks.as_real_array("b", b), FINITE)
         if b.shape not in ((), A.shape[:1]):
             raise ValueError(f"b has shape {b.shape}, but A has {A.shape[0]} rows")
         whitening, basis, consistent = _factor(*jax.lax.stop_gradient((A, b)))
@@ -85,8 +91,15 @@ class Affine(ConvexSet):
         return ravel_pytree(d)[1](spoil_unless(bounded, dot(offset, basis)))
 
 
-def dense_matrix(name: str, matrix: Any) -> Array:
-    """Convert a dense, sparse or operator form of a matrix to a finite 2-D array."""
+def require_room_to_factor(name: str, shape: tuple[int, ...], alternative: str) -> None:
+    """Refuse a matrix whose dense factorisation would not fit in memory."""
+    purpose = f"a dense {' by '.join(map(str, shape))} matrix and its factors"
+    require_memory(name, _FACTOR_BYTES_PER_ENTRY * math.prod(shape), purpose, alternative)
+
+
+def dense_matrix(name: str, matrix: Any, alternative: str) -> Array:
+    """Convert any form of a matrix to a finite 2-D array, that is small enough to factor."""
+    require_room_to_factor(name, getattr(matrix, "shape", ()), alternative)
     for method in ("to_dense", "toarray", "todense"):
         if hasattr(matrix, method):
             matrix = getattr(matrix, method)()

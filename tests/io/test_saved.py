@@ -92,6 +92,7 @@ def test_a_file_that_a_spreadsheet_saved_again(saved):
 
 def test_other_versions_and_kinds_are_refused(saved):
     stored = json.loads((STORED / "solution.json").read_text())
+    assert read_solution(saved(json.dumps(stored | {"version": 1.0}))).value == -10
     with pytest.raises(FileFormatError, match="version '2', and this release reads version 1"):
         read_solution(saved(json.dumps(stored | {"version": 2})))
     with pytest.raises(FileFormatError, match="field 'x' is missing or damaged"):

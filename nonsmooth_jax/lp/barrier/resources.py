@@ -1,14 +1,9 @@
 """The time and the memory that the interior-point method would take."""
 
-import contextlib
-import math
-import os
-from pathlib import Path
-
-import jax
 import numpy as np
 
 from nonsmooth_jax.core.checks import is_concrete
+from nonsmooth_jax.core.memory import shortfall
 from nonsmooth_jax.linalg.operator import MatrixOperator, Operator
 from nonsmooth_jax.linalg.sparse import SparseOperator
 from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
@@ -25,12 +20,7 @@ def refusal(A: Operator) -> str | None:
         return "needs the entries of A, which a matrix-free operator does not have"
     side = min(A.shape)
     needed = _DENSE_COPIES * side**2 * A.dtype.itemsize
-    if needed < 2**26 or needed <= (available := _memory()):
-        return None
-    return (
-        f"would need {needed / 1e9:.3g} GB for a dense {side} by {side} factor, and the "
-        f"memory holds {available / 1e9:.3g} GB"
-    )
+    return shortfall(needed, f"a dense {side} by {side} factor")
 
 
 def step_work(A: Operator) -> float:
@@ -45,20 +35,3 @@ def step_work(A: Operator) -> float:
     else:
         pairs = A.stored**2 / max(other, 1)
     return work + _PER_PAIR * pairs + _PER_NONZERO * A.stored
-
-
-def _memory() -> float:
-    """The bytes that this process may use: the device's, or the least of the host's limits."""
-    statistics = jax.local_devices()[0].memory_stats()
-    if statistics and "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
-    limits = [math.inf]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    with contextlib.suppress(ImportError):
-        import resource
-
-        limits += [resource.getrlimit(k)[0] for k in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min(limit for limit in limits if limit > 0)
