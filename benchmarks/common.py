@@ -24,11 +24,17 @@ def parser(description):
     return made
 
 
+def require_data(made, options):
+    """Stop unless the folder of data exists."""
+    if not (options.data and options.data.is_dir()):
+        made.error("--data must name the folder of the public data sets")
+
+
 def configure(made, *, needs_data=False):
     """Parse the command line, and set JAX to float64 on the chosen device."""
     options = made.parse_args()
-    if needs_data and not (options.data and options.data.is_dir()):
-        made.error("--data must name the folder of the public data sets")
+    if needs_data:
+        require_data(made, options)
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     jax.config.update("jax_default_device", jax.devices(options.device)[0])
