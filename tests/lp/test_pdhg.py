@@ -61,6 +61,16 @@ def test_huge_bounds_in_place_of_none(huge):
     assert_answers(MODEL, as_answer(result), 2e-5)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("sides", "value"), [([4, 1e12], -12), ([4e9, 6e9], -1e10)])
+def test_huge_sides_whether_slack_or_tight(dtype, sides, value):
+    c, A, upper = np.zeros(COLUMNS), np.zeros((ROWS, COLUMNS)), np.zeros(ROWS)
+    c[:2], A[:2, :2], upper[:2] = [-3, -2], [[1, 1], [2, 1]], sides
+    result = solve(Model(c, A, -np.inf, upper, 0, np.inf), dtype, max_steps=2000)
+    assert result.success
+    assert_allclose(result.value, value, rtol=1e-3)
+
+
 def test_a_warm_start_saves_steps_and_new_data_does_not_retrace(monkeypatch):
     cold = solve(MODEL, tol=1e-8)
     monkeypatch.setattr(search, "_step", None)  # Tracing the loop again would now fail.

@@ -35,6 +35,8 @@ _LARGEST_IMBALANCE = 1e4
 _LOOSE_BOUND = 0.6
 _LANCZOS_STEPS, _LANCZOS_MARGIN, _POWER_STEPS = 24, 1.03, 6
 _SAFETY = 0.998
+# A larger side probably stands for "none". If not, the first restarts mend the weight.
+_LARGEST_SIDE = 1e8
 
 
 class Scaling(NamedTuple):
@@ -110,7 +112,9 @@ def rescale(
     weight = jnp.log(scaling.primal_weight)
     measured = jnp.isfinite(before) & jnp.isfinite(after)
     limit = jnp.log(_LARGEST_WEIGHT_CHANGE)
-    change = jnp.where(measured, jnp.clip(_WEIGHT_GAIN * (before - weight), -limit, limit), 0)
+    # If only one side moved, the ratio is infinite, and that side gets the largest speed-up.
+    change = jnp.clip(_WEIGHT_GAIN * (before - weight), -limit, limit)
+    change = jnp.where(jnp.isnan(change), 0, change)
     # A side that has converged to rounding would otherwise drag the weight away for ever.
     room = jnp.log(_LARGEST_IMBALANCE)
     change = jnp.clip(
@@ -161,8 +165,8 @@ def _movement_ratio(moved: Pair, steps: Pair) -> Array:
 
 def _first_weight(lp: LinearProgram, steps: Pair) -> Array:
     """The logarithm of `‖c‖ / ‖b‖` once scaled, with sides far above the rest cut down."""
-    finite = (jnp.where(jnp.isinf(b), 0, jnp.abs(b)) for b in (lp.row_lower, lp.row_upper))
-    sides = jnp.maximum(*finite) * jnp.sqrt(steps.y)
+    both = (jnp.abs(side) * jnp.sqrt(steps.y) for side in (lp.row_lower, lp.row_upper))
+    sides = jnp.maximum(*(jnp.where(side < _LARGEST_SIDE, side, 0) for side in both))
     typical = jnp.exp(
         jnp.sum(jnp.log(sides + (sides == 0))) / jnp.count_nonzero(sides).astype(lp.dtype)
     )
