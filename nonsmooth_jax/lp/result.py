@@ -53,7 +53,7 @@ class Interrupted(KeyboardInterrupt):
     """Ctrl-C ended `solve_lp`. The attribute `result` holds the best point so far."""
 
     def __init__(self, result: LPResult) -> None:
-        super().__init__()
+        super().__init__(result)
         self.result = result
 
 

@@ -78,7 +78,8 @@ def solve_lp(
     require(
         isinstance(lp, LinearProgram), f"lp must be a LinearProgram, but is a {type(lp).__name__}"
     )
-    require(lp.c.ndim == 1, "lp holds a batch of programs: solve it with jax.vmap(solve_lp)")
+    require(np.ndim(lp.offset) == 0, "lp holds a batch of programs: use jax.vmap(solve_lp)")
+    lp = _checked(lp)
     request = _request(lp, method, tol, max_steps, x0, dual0, smoothing, history, progress)
     plain = not request.warm and smoothing is None
     require(plain or not presolve, "presolve=True cannot be combined with x0, dual0 or smoothing")
@@ -94,10 +95,6 @@ def solve_lp(
         solve = functools.partial(solve_traced, request=request, maximize=lp.maximize)
         return with_automatic_axes(solve, problem)
 
-    # A program that was changed with `replace`, or came out of `jit`, has not been checked.
-    require_finite("c", problem.c)
-    for name in ("row_lower", "row_upper", "lower", "upper"):
-        require(~np.isnan(getattr(problem, name)), f"{name} contains NaN")
     presolve = plain and isinstance(lp.A, SparseOperator) if presolve is None else presolve
     with on_automatic_mesh(problem) as problem:
         campaign = Campaign(problem, request._replace(tol=float(request.tol)), time_limit)
@@ -108,6 +105,12 @@ def solve_lp(
     result = campaign.result(lp.maximize)
     warn_unless_converged(result, "solve_lp")
     return result
+
+
+def _checked(lp: LinearProgram) -> LinearProgram:
+    """What `replace` put in, or `jit` returned, has not been through the constructor."""
+    sides = lp.row_lower, lp.row_upper, lp.lower, lp.upper
+    return LinearProgram(lp.c, lp.A, *sides, offset=lp.offset, maximize=lp.maximize)
 
 
 def _request(
@@ -122,6 +125,7 @@ def _request(
     progress: bool,
 ) -> Request:
     require(method in _METHODS, f"method must be one of {_METHODS}, but is {method!r}")
+    require(np.ndim(tol) == 0, f"tol must be a scalar, but has shape {np.shape(tol)}")
     rows, columns = lp.shape
     warm = x0 is not None or dual0 is not None
     quadratic = None

@@ -8,9 +8,7 @@ import numpy as np
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.batching import locally, sequential_on_cpu
-from nonsmooth_jax.core.checks import (
-    is_concrete,
-)
+from nonsmooth_jax.core.checks import is_concrete
 from nonsmooth_jax.core.derivatives import undefined_derivative
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array

@@ -7,6 +7,7 @@ from jax.experimental.sparse import BCOO
 from numpy.testing import assert_allclose
 
 import nonsmooth_jax as nsj
+from nonsmooth_jax.linalg import DenseOperator, MatrixFreeOperator, SparseOperator
 from nonsmooth_jax.lp import LinearProgram, linprog
 
 C, A, B = [-3, -2], [[1, 1], [2, 1]], [4, 6]
@@ -60,10 +61,10 @@ def test_bounds_in_scipys_forms(built, bounds, lower, upper):
 @pytest.mark.parametrize(
     ("make", "kind"),
     [
-        (np.array, nsj.DenseOperator),
-        (scipy.sparse.coo_matrix, nsj.SparseOperator),
-        (lambda m: BCOO.from_scipy_sparse(scipy.sparse.coo_array(m)), nsj.SparseOperator),
-        (lambda m: lambda x: np.array(m) @ x, nsj.MatrixFreeOperator),
+        (np.array, DenseOperator),
+        (scipy.sparse.coo_matrix, SparseOperator),
+        (lambda m: BCOO.from_scipy_sparse(scipy.sparse.coo_array(m)), SparseOperator),
+        (lambda m: lambda x: np.array(m) @ x, MatrixFreeOperator),
     ],
 )
 def test_inequalities_come_before_equations_and_nothing_turns_dense(built, make, kind):
@@ -93,6 +94,7 @@ def test_inequalities_come_before_equations_and_nothing_turns_dense(built, make,
         (lambda: linprog(C, bounds=(np.inf, None)), "wrong end"),
         (lambda: linprog(C, method="highs"), "method must be one of"),
         (lambda: linprog(C, tol=-1), "tol must be"),
+        (lambda: linprog(C, tol=[1, 2]), "tol must be a scalar"),
         (lambda: linprog(C, max_steps=2.5), "max_steps must be"),
         (lambda: linprog(C, time_limit=-1), "time_limit must be"),
         (lambda: linprog(C, x0=[1, 2, 3]), "x0 must have shape"),

@@ -9,6 +9,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import nonsmooth_jax as nsj
+from nonsmooth_jax.linalg import DenseOperator
 from nonsmooth_jax.linalg.sharding import is_sharded
 from tests.lp.random_models import highs, random_model
 
@@ -55,7 +56,7 @@ def test_under_jit_only_vectors_cross_devices(make):
 
 def test_outside_jit_the_answer_is_that_of_one_device(monkeypatch):
     alone = solve(program(MODEL.A))
-    monkeypatch.setattr(nsj.DenseOperator, "to_scipy", None)
+    monkeypatch.setattr(DenseOperator, "to_scipy", None)
     result = nsj.solve_lp(program(split(MODEL.A)), tol=1e-8)
     assert (result.status, result.steps) == (alone.status, alone.steps)
     assert_allclose(result.x, alone.x, atol=1e-6)

@@ -54,6 +54,13 @@ def test_no_rows_to_speak_of(method, rows):
     assert_allclose(result.x, [-1, 5], atol=1e-5)
 
 
+def test_replace_takes_what_the_constructor_takes():
+    lp = nsj.LinearProgram([0, 0], None).replace(
+        c=[-3, -2], A=ROWS, row_lower=None, row_upper=[4, 5], upper=1e20
+    )
+    assert_allclose(nsj.solve_lp(lp).x, [1, 3], atol=1e-4)
+
+
 def test_cases_that_need_no_method():
     assert nsj.linprog([]).success
     assert nsj.linprog([1, 1], bounds=(2, 1)).status == Status.INFEASIBLE
