@@ -72,5 +72,5 @@ class SCAD(Separable):
         outer = jnp.where(jnp.abs(v) < gamma * weight, bent, v)
         continuous = jnp.where(jnp.abs(v) < (1 + step) * weight, soft, outer)
         # With a long step the middle piece is concave, so the answer lies on one of the others.
-        cheaper = (soft - v) ** 2 / 2 + step * self._value_at(soft) < step * self._value_at(v)
+        cheaper = (soft - v) ** 2 / 2 + step * self._value_at(soft) <= step * self._value_at(v)
         return jnp.where(step < gamma - 1, continuous, jnp.where(cheaper, soft, v))

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from nonsmooth_jax import functions as F
 from nonsmooth_jax import sets
 from nonsmooth_jax.calculus import subdifferential
+from tests.sets.harness import check_derivatives, points, with_derivatives
 
 
 @pytest.mark.parametrize(
@@ -60,6 +61,13 @@ def test_nonconvex_prox_beats_a_grid(build):
         best = np.min(step * on_grid + (grid - x[:, None]) ** 2 / 2, axis=1)
         assert (step * np.asarray(values(z)) + (z - x) ** 2 / 2 <= best + 1e-12).all()
     assert not g.convex
+
+
+@pytest.mark.parametrize("build", [F.L0, F.MCP, F.SCAD])
+def test_nonconvex_prox_has_the_right_derivatives(build):
+    run = with_derivatives(lambda weight, x, step: build(weight).prox(x, step))
+    for step in (0.7, 2.7, 3.0, 8.0):  # The formulas change at gamma - 1 and gamma.
+        assert sum(check_derivatives(run, (0.8, x, step), (6,)) for x in points((6,))) >= 3
 
 
 def test_envelope_derivatives_on_the_kink_of_the_prox():
