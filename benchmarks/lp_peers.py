@@ -73,13 +73,18 @@ def mpax(A, c, row_lower, row_upper, lower, upper, tol, limit):
     parts = slice(equal.sum()), slice(equal.sum(), None)
     blocks = [b for part in parts for b in (BCOO.from_scipy_sparse(signed[part]), sides[part])]
     program = mpax.create_lp(c, *blocks, lower, upper)
-    solver = mpax.r2HPDHG(eps_abs=tol, eps_rel=tol, verbose=False)
-    solve = jax.jit(lambda: solver.optimize(program)).lower().compile()
+    solver = mpax.r2HPDHG(eps_abs=tol, eps_rel=tol, optimality_norm=2, verbose=False)
+    began = time.perf_counter()
+    solve = jax.jit(lambda program: solver.optimize(program)).lower(program).compile()
+    compilation = time.perf_counter() - began
     signal.alarm(int(limit))  # MPAX has no time limit of its own.
     began = time.perf_counter()
-    result = jax.block_until_ready(solve())
+    result = jax.block_until_ready(solve(program))
+    seconds = time.perf_counter() - began
+    signal.alarm(0)
     return {
-        "seconds": time.perf_counter() - began,
+        "seconds": seconds,
+        "first": seconds + compilation,
         "solved": True,
         "steps": result.iteration_count,
         "x": result.primal_solution,
