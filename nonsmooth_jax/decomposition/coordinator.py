@@ -61,6 +61,8 @@ class Coordinator:
     team: Team
     kind: Kind
     size: int
+    # Whether it allows for the errors of the replies, so that early ones may be rough.
+    forgiving = False
 
     def begin(self, guess: Guess) -> Memory:
         """The first state."""

@@ -32,6 +32,7 @@ class Dual(Master):
         netlist = team.wiring.netlist
         self.team, self.averaging, self.regularization = team, averaging, regularization
         self.kind = Kind.PRICED if regularization is None else Kind.PROXIMAL
+        self.forgiving = method is None and regularization is None
         self.basis = basis(team.wiring, of_prices=True)
         self.unit = self.basis.per_coordinate(team.scale.price)
         self.size, self.signed = len(self.unit), netlist.resources

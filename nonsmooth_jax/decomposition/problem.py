@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nonsmooth_jax.core.checks import is_concrete, require, require_finite, working_dtype
+from nonsmooth_jax.core.checks import is_concrete, require, require_finite
 from nonsmooth_jax.core.struct import Struct, static
 from nonsmooth_jax.core.types import Array, ArrayLike
+from nonsmooth_jax.decomposition.grouping import Seat, gather
 from nonsmooth_jax.decomposition.subsystems.arrays import as_data
-from nonsmooth_jax.decomposition.subsystems.base import Subsystem
+from nonsmooth_jax.decomposition.subsystems.base import UNLINKED, Subsystem
 
 
 class Netlist(Struct):
@@ -50,7 +51,8 @@ class Problem(Struct):
 
     Args:
         subsystems: A list of subsystems and stacks, of any kinds. Single subsystems with the same
-            shapes and functions are stacked, and solved as one batch.
+            shapes and functions are stacked, and solved as one batch. So are small `Quadratic`
+            ones of different shapes.
         capacity: One number for each resource.
         equality: Whether resources must be used exactly: one flag for all, or one for each.
 
@@ -60,8 +62,7 @@ class Problem(Struct):
 
     groups: tuple[Group, ...]
     netlist: Netlist
-    # For each entry of `subsystems`, its group, and its row there unless it is the whole group.
-    members: tuple[tuple[int, int | None], ...] = static(repr=False)
+    seats: tuple[Seat, ...] = static(repr=False)
 
     def __init__(
         self,
@@ -75,17 +76,12 @@ class Problem(Struct):
         for position, given in enumerate(subsystems):
             kind = type(given).__name__
             require(isinstance(given, Subsystem), f"subsystems[{position}] is a {kind}")
-        stacks, members = _stack_alike(subsystems)
-        dtype = working_dtype(*(stack.template for stack in stacks))
-        stacks = [stack.astype(dtype) for stack in stacks]
-        for stack in stacks:
-            require(len(stack.nets) > 0, "a stack of subsystems is empty")
-            stack.check()
-        capacity = as_data("capacity", capacity, dtype)
+        stacks, seats = gather(subsystems)
+        capacity = as_data("capacity", capacity, stacks[0].template.dtype)
         require(capacity.ndim <= 1, f"capacity must be a vector, but has shape {capacity.shape}")
         require_finite("capacity", capacity)
         groups, netlist = _wire(stacks, capacity.reshape(-1), np.asarray(equality))
-        self._set(groups=groups, netlist=netlist, members=members)
+        self._set(groups=groups, netlist=netlist, seats=seats)
 
     def __repr__(self) -> str:
         count = sum(len(group.links) for group in self.groups)
@@ -93,28 +89,17 @@ class Problem(Struct):
         nets = len(self.netlist.counts) - resources
         return f"Problem(subsystems={count}, resources={resources}, nets={nets})"
 
-    def by_member(self, arrays: Sequence[Array]) -> list[Array]:
+    def by_member(self, arrays: Sequence[Array], *, of_ports: bool) -> list[Array]:
         """Turn one array for each group into one for each entry of `subsystems`."""
-        return [arrays[group] if row is None else arrays[group][row] for group, row in self.members]
-
-
-def _stack_alike(
-    subsystems: list[Subsystem],
-) -> tuple[list[Subsystem], tuple[tuple[int, int | None], ...]]:
-    alike: dict[Any, tuple[int, list[Subsystem]]] = {}
-    members = []
-    for position, given in enumerate(subsystems):
-        leaves, structure = jax.tree.flatten(given)
-        key = position if given.stacked else (structure, tuple(map(np.shape, leaves)))
-        group, others = alike.setdefault(key, (len(alike), []))
-        members.append((group, None if given.stacked else len(others)))
-        others.append(given)
-
-    def stack(*leaves: Any) -> Any:
-        return (np if is_concrete(leaves) else jnp).stack(leaves)
-
-    stacks = [one[0] if one[0].stacked else jax.tree.map(stack, *one) for _, one in alike.values()]
-    return stacks, tuple(members)
+        # Thousands of slices are far quicker on the host.
+        on_host = is_concrete(arrays) and all(array.is_fully_addressable for array in arrays)
+        members: list[Any] = []
+        for group, row, variables, ports in self.seats:
+            array, own = arrays[group], ports if of_ports else variables
+            if row is not None:
+                array = (np.asarray(array) if on_host else array)[row, own.start : own.stop]
+            members.append(array)
+        return jax.device_put(members) if on_host else members
 
 
 def _wire(
@@ -131,10 +116,10 @@ def _wire(
         highest = used.max(initial=-1)
         message = f"a subsystem uses resource {highest}, but capacity has {resources} entries"
         require(highest < resources, message)
-        require(nets >= 0, "nets must be non-negative integers")
-        require(used >= 0, "resources must be non-negative integers")
-        links.append(np.concatenate([used, resources + nets], axis=1))
+        own = np.concatenate([used, np.where(nets == UNLINKED, nets, resources + nets)], axis=1)
+        links.append(own)
     flat = np.concatenate([part.ravel() for part in links])
+    flat = flat[flat != UNLINKED]
     present = np.unique(flat)
     count = max(resources, present.max(initial=-1) + 1)
     if len(present) < count:
@@ -142,8 +127,10 @@ def _wire(
         name = f"resource {idle}" if idle < resources else f"net {idle - resources}"
         raise ValueError(f"no subsystem is attached to {name}: number them from 0 without gaps")
 
-    ranks = np.empty_like(flat)
-    ranks[np.argsort(flat, kind="stable")] = np.arange(len(flat))
+    links = [np.where(part == UNLINKED, np.int32(count), part) for part in links]
+    order = np.argsort(np.concatenate([part.ravel() for part in links]), kind="stable")
+    ranks = np.empty(len(order), np.int32)
+    ranks[order] = np.arange(len(order))
     ends = np.cumsum([part.size for part in links])
     groups = tuple(
         Group(stack, part, own.reshape(part.shape))  # type: ignore[arg-type]

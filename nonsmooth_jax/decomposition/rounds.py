@@ -24,6 +24,8 @@ from nonsmooth_jax.decomposition.team import Team
 
 # All the subproblems together may be wrong by this part of the tolerance.
 _ACCURACY_SHARE = 0.1
+# For a forgiving coordinator, they may also be wrong by this part of the present gap.
+_GAP_SHARE = 0.03
 
 
 class Shared(NamedTuple):
@@ -104,12 +106,9 @@ def play(leader: Coordinator, settings: Settings, now: loop.Loop) -> tuple[State
     memory = leader.restart(memory, record, restart)
 
     if price_history is not None:
-        shown = wiring.prices(
-            jnp.where(leading, request.terms.price, guess.prices)
-            if leader.kind != Kind.ALLOCATED
-            else guess.prices,
-            jnp.ones_like(mobility),
-        )
+        asked = leading & (leader.kind != Kind.ALLOCATED)
+        shown = jnp.where(asked, request.terms.price, guess.prices)
+        shown = wiring.prices(shown, jnp.ones_like(mobility))
         price_history = price_history.at[now.calls].set(wiring.published(shown), mode="drop")
     local = Local(
         memory.local,
@@ -118,7 +117,8 @@ def play(leader: Coordinator, settings: Settings, now: loop.Loop) -> tuple[State
         jnp.where(moved.phase == plan.phase, mobility, 1),
     )
     state = State(record, Shared(memory.shared, advice, moved, residual), local, price_history)
-    seen = {"lower_bound": record.lower, "upper_bound": record.upper, "residual": residual}
+    seen = {"value": record.upper, "lower_bound": record.lower, "residual": residual}
+    seen["gap"] = jnp.maximum(record.upper - record.lower, 0)
     return state, loop.Observation((), record.upper, status, seen)
 
 
@@ -136,12 +136,16 @@ def _request(leader: Coordinator, settings: Settings, state: State) -> Request:
     )
     branch = jnp.minimum(phase, 2)
     kind = jnp.array([leader.kind, Kind.ALLOCATED, Kind.PRICED], jnp.int32)[branch]
-    size = schedule.objective_size(record, team.scale.cost) / team.scale.count
+    accuracy = _ACCURACY_SHARE * settings.tol * schedule.objective_size(record, team.scale.cost)
+    if leader.forgiving:
+        gap = jnp.minimum(record.upper - record.lower, shared.advice.gap)
+        loose = _GAP_SHARE * jnp.minimum(gap, 0.1 * team.scale.cost)
+        accuracy = jnp.where(phase == Phase.LEAD, jnp.fmax(accuracy, loose), accuracy)
     return Request(
         jax.lax.switch(branch, branches),
         kind,
         weight=(phase != Phase.REFUTE).astype(team.dtype),
-        accuracy=_ACCURACY_SHARE * settings.tol * size,
+        accuracy=accuracy / team.scale.count,
         exact=(phase != Phase.LEAD) | (kind != Kind.PRICED),
         max_steps=settings.subproblem_steps,
     )

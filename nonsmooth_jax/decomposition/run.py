@@ -9,8 +9,10 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from nonsmooth_jax.core import loop
+from nonsmooth_jax.core.checks import is_concrete
 from nonsmooth_jax.core.derivatives import undefined_derivative
 from nonsmooth_jax.core.result import Status
+from nonsmooth_jax.core.struct import Struct, static
 from nonsmooth_jax.core.tracing import Packed
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.decomposition import rounds, snapshot
@@ -23,17 +25,18 @@ from nonsmooth_jax.decomposition.record import Record
 from nonsmooth_jax.decomposition.result import DecompositionResult, State
 from nonsmooth_jax.decomposition.schedule import Phase, Settings
 from nonsmooth_jax.decomposition.team import Team
+from nonsmooth_jax.lp.first_order.compilation import compiled_quickly
 
 
-class Plan(NamedTuple):
+class Plan(Struct):
     """The choices that shape the compiled program."""
 
-    method: str
-    recovery: str
-    checks: frozenset[Phase]
-    history_length: int | None
-    progress: bool
-    mesh: Mesh | None
+    method: str = static()
+    recovery: str = static()
+    checks: frozenset[Phase] = static()
+    history_length: int | None = static()
+    progress: bool = static()
+    mesh: Mesh | None = static()
 
 
 class Numbers(NamedTuple):
@@ -47,9 +50,16 @@ class Numbers(NamedTuple):
     start: Array
 
 
-@functools.partial(jax.jit, static_argnames="plan")
 def run(problem: Problem, numbers: Numbers, saved: State | None, plan: Plan) -> DecompositionResult:
-    """Solve, and give the answer the problem's own layout."""
+    """Solve. The answer's lists have one array for each group."""
+    # Only the outermost `jit` may have compiler options. Inside another, even a constant is traced.
+    at_top = is_concrete((problem, numbers, jnp.zeros(1))) and jax.default_backend() == "cpu"
+    return (compiled_quickly if at_top else jax.jit)(_run)(problem, numbers, saved, plan)
+
+
+def _run(
+    problem: Problem, numbers: Numbers, saved: State | None, plan: Plan
+) -> DecompositionResult:
     inputs = (problem, numbers)
     problem, numbers, saved = jax.lax.stop_gradient((problem, numbers, saved))
     devices = 1 if plan.mesh is None else plan.mesh.size
@@ -70,9 +80,7 @@ def run(problem: Problem, numbers: Numbers, saved: State | None, plan: Plan) -> 
         (groups, rows, saved and saved.local), (problem.netlist, numbers, saved and saved.shared)
     )
     for name, parts in local.items():
-        shared[name] = problem.by_member(
-            [p[:count] for p, count in zip(parts, counts, strict=True)]
-        )
+        shared[name] = [part[:count] for part, count in zip(parts, counts, strict=True)]
     answer = undefined_derivative(shared, inputs)
     return DecompositionResult(**answer, state=State(common, kept))
 

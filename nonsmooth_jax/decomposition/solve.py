@@ -70,8 +70,8 @@ def solve(
         subproblem_steps: A budget for each solve by our own solvers.
         mesh: Divide every stack among these devices, which may belong to several processes.
         resume: The `state` of an earlier result for the same problem, or what `load` returns.
-        history: Record `lower_bound`, `upper_bound`, `residual` and `prices` after each round, in
-            arrays of length `max_steps` that are padded with NaN.
+        history: Record `value`, `lower_bound`, `gap`, `residual` and `prices` after each round,
+            in arrays of length `max_steps` that are padded with NaN.
         progress: Show a progress bar.
 
     Returns:
@@ -85,7 +85,7 @@ def solve(
 
         >>> from nonsmooth_jax import decomposition as dc
         >>> user = dc.Quadratic([[1.0]], [-2.0], usage=[[1.0]])
-        >>> result = dc.solve(dc.Problem([user, user], capacity=[3.0]))
+        >>> result = dc.solve(dc.Problem([user, user], capacity=[3.0]), "admm")
         >>> bool(result.success), round(float(result.value), 4), round(float(result.dual[0]), 2)
         (True, -3.75, 0.5)
     """
@@ -122,11 +122,16 @@ def solve(
         problem, resume, mesh = sharding.place(problem, resume, mesh)
     phases = _checks(problem, needed, recovery)
     plan = Plan(method, recovery, phases, int(max_steps) if history else None, progress, mesh)
-    result = run(problem, numbers, resume, plan)
+    # The order of the user's list has no part in the compiled program.
+    result = run(problem.replace(seats=()), numbers, resume, plan)
     if resume is not None and is_concrete((resume, result.status)):
         found, saved = (np.asarray(s.shared["fingerprint"]) for s in (result.state, resume))
         require(found == saved, OTHER_PROBLEM)
-    return result
+    return result.replace(
+        x=problem.by_member(result.x, of_ports=False),
+        allocations=problem.by_member(result.allocations, of_ports=True),
+        prices=problem.by_member(result.prices, of_ports=True),
+    )
 
 
 def _start(problem: Problem, prices: ArrayLike, nets: ArrayLike) -> Any:

@@ -58,7 +58,7 @@ class Team:
             self.per_port(self.real), _flat(g.links for g in groups), len(netlist.counts)
         )
         self.wiring = Wiring(links, _flat(group.ranks for group in groups), netlist, axes)
-        self._prepared, self.cold, sizes = zip(*(s.prepare() for s in self.stacks), strict=True)
+        self._prepared, self.cold, sizes = zip(*map(_prepare, self.stacks), strict=True)
         self._floors = [jnp.minimum(own.x, 1) for own in sizes]
         self.scale = self._scale(Sizes(*map(_flat, zip(*sizes, strict=True))))
 
@@ -70,7 +70,7 @@ class Team:
         """Solve every subproblem. The reply's `x` has one array for each group."""
         terms = zip(*map(self.split, request.terms), strict=True)
         answers = [
-            stack.respond(prepared, start, request._replace(terms=Terms(*own)))
+            _respond(stack, prepared, start, request._replace(terms=Terms(*own)))
             for stack, prepared, start, own in zip(
                 self.stacks, self._prepared, warm, terms, strict=True
             )
@@ -145,6 +145,19 @@ class Team:
         port = jnp.where(total > 0, total / netlist.counts, 1)
         own = jnp.maximum(sizes.ports, wiring.spread(port, 1))
         return Scale(cost, port, price, own, count)
+
+
+# Under `jit`, a solver is traced once for all the methods that it is used with.
+@jax.jit
+def _prepare(stack: Subsystem) -> tuple[PyTree, PyTree, Sizes]:
+    return stack.prepare()
+
+
+@jax.jit
+def _respond(
+    stack: Subsystem, prepared: PyTree, warm: PyTree, request: Request
+) -> tuple[Reply, PyTree]:
+    return stack.respond(prepared, warm, request)
 
 
 def _flat(parts: Iterable[Array]) -> Array:

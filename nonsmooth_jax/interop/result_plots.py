@@ -17,6 +17,7 @@ _ERROR_LABELS = {
     "primal_residual": "primal residual",
     "dual_residual": "dual residual",
     "stationarity": "stationarity",
+    "residual": "consistency residual",
 }
 _NAMED_LINES = 8
 
@@ -31,7 +32,7 @@ def plot_convergence(
     """Draw a run's gap and residuals against the step, on a logarithmic scale.
 
     Args:
-        result: From `minimize` or `solve_lp`, with `history=True`.
+        result: From `minimize`, `solve_lp` or `decomposition.solve`, with `history=True`.
         optimum: The optimal value, if it is known. The true error is then drawn too.
         bound: A bound from theory for each step, such as `steps.guarantee` gives.
         ax: Where to draw.
@@ -79,7 +80,7 @@ def plot_decomposition(result: Result, *, axes: Sequence[Axes] | None = None) ->
     steps = np.arange(1, len(history["prices"]) + 1)
     lower, upper = (
         np.where(np.isfinite(history[name]), history[name], np.nan)
-        for name in ("lower_bound", "upper_bound")
+        for name in ("lower_bound", "value")
     )
     bounds.plot(steps, upper, label="upper bound")
     bounds.plot(steps, lower, label="lower bound")

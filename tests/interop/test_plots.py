@@ -46,7 +46,7 @@ def test_convergence_leaves_out_padding_and_what_a_log_scale_cannot_show(ax):
 
 def test_decomposition(ax):
     prices = [[0, 1], [2, 3], [NAN, NAN]]
-    result = recorded(lower_bound=[1, 2, NAN], upper_bound=[INF, 4, NAN], prices=prices)
+    result = recorded(lower_bound=[1, 2, NAN], value=[INF, 4, NAN], prices=prices)
     bounds, below = interop.plot_decomposition(result, axes=ax.figure.subplots(2))
     np.testing.assert_equal(curves(bounds), {"upper bound": [NAN, 4], "lower bound": [1, 2]})
     np.testing.assert_equal(list(curves(below).values()), [[0, 2], [1, 3]])

@@ -12,10 +12,11 @@ import optax
 
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.decomposition.subsystems import lanes
-from nonsmooth_jax.decomposition.subsystems.base import Request
+from nonsmooth_jax.decomposition.subsystems.base import Request, rounding
 from nonsmooth_jax.decomposition.subsystems.program import Measure, Point, Program, measure
 
 _MOST_STEPS = 80
+_MOST_WARM_STEPS = 30
 _PATIENCE = 4
 _TO_BOUNDARY = 0.995
 # A warm start is moved at least this far from the boundary, as a product of slack and multiplier.
@@ -37,6 +38,7 @@ class _Run(NamedTuple):
     point: Point
     seen: Measure
     best: Solution
+    give: Array
     idle: Array
     steps: Array
 
@@ -54,45 +56,77 @@ def no_solution(program: Program) -> Solution:
 
 
 def solve(program: Program, request: Request, previous: Solution) -> Solution:
-    """Iterate from a previous solution until every program is accurate or has stalled."""
-    terms, weight = request.terms, request.weight
+    """Iterate from a previous solution, and once more from scratch if that start has jammed."""
+    blank, warm = no_solution(program), jnp.isfinite(previous.error)
+    passable = jnp.maximum(request.accuracy, 100 * rounding(program.q.dtype))
+
+    def wanted(carry: tuple[Solution, Array, Array]) -> Array:
+        best, left, tries = carry
+        failed = jnp.any(warm & ~(best.error <= passable)) & ~_enough(request, best)
+        return (tries == 0) | ((tries == 1) & failed & (left > 0))
+
+    def attempt(carry: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
+        best, left, tries = carry
+        limit = jnp.where((tries == 0) & jnp.all(warm), _MOST_WARM_STEPS, _MOST_STEPS)
+        start = _select(tries == 0, previous, blank)
+        run = _iterate(program, request, start, best, jnp.minimum(left, limit))
+        return run.best, left - run.steps, tries + 1
+
+    first = (blank, jnp.asarray(request.max_steps, jnp.int32), jnp.zeros((), jnp.int32))
+    return jax.lax.while_loop(wanted, attempt, first)[0]
+
+
+def _enough(request: Request, best: Solution) -> Array:
+    """Only the total error matters to a price, so the slowest program need not hold up the rest."""
+    return ~request.exact & (lanes.total(best.error / request.accuracy) <= len(best.error))
+
+
+def _iterate(
+    program: Program, request: Request, start: Solution, best: Solution, max_steps: Array
+) -> _Run:
+    """Improve on `best` until every program is accurate or has stalled."""
+    terms, weight, eps = request.terms, request.weight, float(jnp.finfo(program.q.dtype).eps)
     present = jnp.isfinite(program.sides(terms, weight))
     present = jnp.concatenate([present, present[program.hard :]])
 
     def unfinished(run: _Run) -> Array:
-        return ~(run.best.error <= jnp.maximum(request.accuracy, run.seen.noise)) & (
-            run.idle < _PATIENCE
-        )
+        accurate = run.best.error <= jnp.maximum(request.accuracy, run.seen.noise)
+        return ~accurate & (run.idle < _PATIENCE)
 
     def advance(run: _Run) -> _Run:
         # The first pass only measures, so that `measure` is compiled once.
         point = jax.lax.cond(
-            run.steps < 0,
-            lambda: run.point,
-            lambda: _step(program, request, present, run.point, run.seen),
+            run.steps < 0, lambda: run.point, lambda: _step(program, request, present, run)
         )
-        sound = jnp.isfinite(lanes.dot(point.s, point.z) + lanes.total(point.x))
+        products, before = lanes.dot(point.s, point.z), lanes.dot(run.point.s, run.point.z)
+        sound = jnp.isfinite(products + lanes.total(point.x))
         point = _select(sound, point, run.point)
         seen = measure(program, terms, weight, point)
         z = point.z[: len(seen.room)]
         found = Solution(point.x, z, point.v, seen.price, seen.bound, seen.error)
-        # Early on the gap may rise for a while. Close to the end, that is rounding.
-        ending = lanes.dot(point.s, point.z) < jnp.maximum(run.best.error / 100, seen.noise)
-        stuck = ending & ~(seen.error < 0.9 * run.best.error) & jnp.isfinite(run.best.error)
-        idle = jnp.where(sound, jnp.where(stuck, run.idle + 1, 0), _PATIENCE)
+
+        # A violation that outlasts the gap is being absorbed by `give`. That happens when an
+        # allocation is only just infeasible, and its multiplier has to climb to the penalty.
+        lasting = (seen.violation > run.seen.violation / 2) & (products < 100 * seen.violation)
+        stiffen = lasting & (run.steps >= 0) & (run.give > eps**0.8)
+        # The error may rise or be unknown for a while. That is rounding only near the end, and
+        # once the products of slack and multiplier have stopped falling.
+        level = (products < run.best.error / 100) & (products > before / 2)
+        stuck = (level | (products < seen.noise)) & ~(seen.error < 0.9 * run.best.error)
+        stuck &= jnp.isfinite(run.best.error) & ~stiffen
+        idle = jnp.where(sound & unfinished(run), jnp.where(stuck, run.idle + 1, 0), _PATIENCE)
         best = _select(seen.error <= run.best.error, found, run.best)
-        return _Run(point, seen, best, jnp.where(unfinished(run), idle, _PATIENCE), run.steps + 1)
+        give = jnp.where(stiffen, run.give / 10, run.give)
+        return _Run(point, seen, best, give, idle, run.steps + 1)
 
     def running(run: _Run) -> Array:
-        return jnp.any(unfinished(run)) & (run.steps < jnp.minimum(request.max_steps, _MOST_STEPS))
+        return jnp.any(unfinished(run)) & (run.steps < max_steps) & ~_enough(request, run.best)
 
-    point = _restart(program, request, present, previous)
-    first = no_solution(program)
+    point = _restart(program, request, present, start)
+    unseen = optax.tree.zeros_like(jax.eval_shape(measure, program, terms, weight, point))
     idle, steps = jnp.zeros_like(program.floor, jnp.int32), jnp.full((), -1, jnp.int32)
-    blank = optax.tree.zeros_like(jax.eval_shape(measure, program, terms, weight, point))
-    run = _Run(point, blank, first, idle, steps)
-    run = jax.lax.while_loop(running, advance, run)
-    return run.best
+    run = _Run(point, unseen, best, jnp.full_like(program.floor, eps**0.4), idle, steps)
+    return jax.lax.while_loop(running, advance, run)
 
 
 def _select(condition: Array, new: tuple, old: tuple) -> tuple:
@@ -118,7 +152,9 @@ def _restart(program: Program, request: Request, present: Array, previous: Solut
     change = jnp.where(warm, jnp.minimum(jnp.maximum(move, price_change), 1), 1)
     primal = jnp.maximum(move, 1)
     dual = jnp.maximum(jnp.where(warm, price_change, lanes.peak(asked)), 1)
-    mean = jnp.maximum(change**2, _LEAST_CENTRING)
+    mean = jnp.clip(
+        change**2, _LEAST_CENTRING, jnp.where(warm & ~request.exact, 0.1, jnp.ones_like(change))
+    )
 
     # Keep the difference of slack and multiplier, and make their product `mean`.
     s = jnp.concatenate([jnp.maximum(room, 0), missed])
@@ -136,8 +172,9 @@ def _restart(program: Program, request: Request, present: Array, previous: Solut
     return Point(x, s, jnp.concatenate([rows, pieces, bounds, share * soft, share * spare]), v)
 
 
-def _step(program: Program, request: Request, present: Array, point: Point, seen: Measure) -> Point:
+def _step(program: Program, request: Request, present: Array, run: _Run) -> Point:
     """One factorisation, a predictor and a corrector."""
+    point, seen = run.point, run.seen
     x, s, z, _ = point
     hard, count = program.hard, len(seen.room)
 
@@ -148,9 +185,11 @@ def _step(program: Program, request: Request, present: Array, point: Point, seen
     reciprocal = jnp.where(present, 1 / z, 0)
     # A proximal term on the multipliers caps the weights of tight rows. Beside uncapped ones, the
     # direction along a nearly optimal edge is lost to rounding, and the dual residual with it.
-    give = float(jnp.finfo(x.dtype).eps) ** 0.4 * (lanes.peak(x) + program.floor) / (1 + z[:count])
+    give = run.give * (lanes.peak(x) + program.floor) / (1 + z[:count])
     stiffness = jnp.where(present[:count], 1 / (by_row(s * reciprocal, 1) + give), 0)
     residual = seen.room - by_row(s, -1)
+    # A rough answer must still be feasible. Overshooting the violations makes it so sooner.
+    residual += jnp.where(~request.exact & (run.steps < 4), 0.3 * jnp.minimum(residual, 0), 0)
     products = s * z
     total = lanes.total(products)
     mean = total / jnp.maximum(lanes.total(present.astype(x.dtype)), 1)

@@ -16,6 +16,9 @@ from nonsmooth_jax.core.checks import is_concrete, require
 from nonsmooth_jax.core.struct import Struct
 from nonsmooth_jax.core.types import Array, ArrayLike, PyTree
 
+# The resource or net of a port that is only padding.
+UNLINKED = -1
+
 
 class Kind(enum.IntEnum):
     """Which terms of a `Request` matter."""

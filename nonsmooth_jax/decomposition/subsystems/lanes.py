@@ -4,24 +4,31 @@ That axis fills the processor's vector lanes. With the problem first, as under `
 factorisation and product is a separate call whose overhead exceeds its arithmetic.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nonsmooth_jax.core.kernels import run_as_one_kernel
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array, PyTree
 
 # Matrix entries in one chunk of problems, so that a chunk stays in a core's cache.
 _CHUNK_ENTRIES = 2**15
+_MOST_LANES = 32
+# With this many lanes, code that compiles more slowly and runs twice as fast is worth having.
+_WIDE = 16
+_LONGEST_UNROLLED = 32
 
 
 def width(count: int, entries: int) -> int:
     """How many of `count` problems, with this many matrix entries each, to solve together."""
     if jax.default_backend() != "cpu":
         return count
-    return min(count, 1 << max((_CHUNK_ENTRIES // entries).bit_length() - 1, 0))
+    return min(count, _MOST_LANES, 1 << max((_CHUNK_ENTRIES // entries).bit_length() - 1, 0))
 
 
 def split(stack: PyTree, lanes: int) -> PyTree:
@@ -44,6 +51,15 @@ def join(chunks: PyTree, count: int) -> PyTree:
         return jnp.moveaxis(leaf, -1, 1).reshape(shape)[:count]
 
     return jax.tree.map(one, chunks)
+
+
+def run_fused(loop: Callable[[PyTree], PyTree], chunk: PyTree, lanes: int) -> PyTree:
+    """`loop(chunk)`, as a single kernel if the chunk is wide."""
+
+    def without_empty_inputs() -> PyTree:
+        return loop(jax.tree.map(lambda a: a if a.size else jnp.zeros(a.shape, a.dtype), chunk))
+
+    return run_as_one_kernel(without_empty_inputs) if lanes >= _WIDE else loop(chunk)
 
 
 def total(values: Array, axis: int = 0) -> Array:
@@ -73,19 +89,30 @@ def dot(u: Array, v: Array) -> Array:
     return total(u * v)
 
 
+def _contract(left: Array, right: Array, axis: int) -> Array:
+    """The sum of a product along an axis. Written out, it is vectorised across the lanes."""
+    if left.shape[-1] < _WIDE or not 0 < left.shape[axis] <= _LONGEST_UNROLLED:
+        return total(left * right, axis)
+    terms = map(jnp.multiply, jnp.unstack(left, axis=axis), jnp.unstack(right, axis=axis))
+    return functools.reduce(jnp.add, terms)
+
+
 def matvec(A: Array, x: Array) -> Array:
     """`A x`."""
-    return total(A * x[None], 1)
+    return _contract(A, x[None], 1)
 
 
 def rmatvec(A: Array, y: Array) -> Array:
     """`Aᵀ y`."""
-    return total(A * y[:, None])
+    return _contract(A, y[:, None], 0)
 
 
 def gram(A: Array, weights: Array) -> Array:
     """`Aᵀ diag(weights) A`."""
-    return jnp.einsum("ril,rjl->ijl", A * weights[:, None], A, precision=EXACT)
+    weighted = A * weights[:, None]
+    if A.shape[-1] < _WIDE:
+        return jnp.einsum("ril,rjl->ijl", weighted, A, precision=EXACT)
+    return _contract(weighted[:, :, None], A[:, None], 0)
 
 
 def diagonal(A: Array) -> Array:

@@ -105,6 +105,7 @@ class Measure(NamedTuple):
         bound: A lower bound on `weight f + price · ports` over the local set.
         error: The duality gap of the whole subproblem; `inf` if `x` is infeasible.
         noise: The rounding error of that gap.
+        violation: How far the inequalities exceed what the iterate pays for, unless by rounding.
         room: `sides - G x`.
         dual_residual: The gradient of the Lagrangian.
         equation_residual: The right sides of the equations less their left.
@@ -114,6 +115,7 @@ class Measure(NamedTuple):
     bound: Array
     error: Array
     noise: Array
+    violation: Array
     room: Array
     dual_residual: Array
     equation_residual: Array
@@ -161,11 +163,21 @@ def measure(program: Program, terms: Terms, weight: Array, point: Point) -> Meas
     soft = room[program.hard :]
     kept = jnp.where(jnp.tile(loose, (2, 1)), 0, z[program.hard :])
     paid = lanes.dot(jnp.tile(terms.penalty, (2, 1)), jnp.maximum(-soft, 0)) + lanes.dot(kept, soft)
-    feasible = lanes.peak(jnp.minimum(room[: program.hard], 0)) <= zero / 4 * x_size
+    rows, pieces, bounds, _ = jnp.split(
+        jnp.minimum(room, 0), [len(program.row_sides), program.local, program.hard]
+    )
+    # A piece above the variable for their maximum only adds to the cost.
+    paid += lanes.peak(pieces)
+    feasible = jnp.maximum(lanes.peak(rows), lanes.peak(bounds)) <= zero / 4 * x_size
     feasible &= lanes.peak(equation_residual) <= zero / 4 * x_size
     error = jnp.where(feasible, jnp.abs(shortfall) + paid, jnp.inf)
     dual_residual = slope + dropped + on_bounds
-    return Measure(price, bound, error, noise, room, dual_residual, equation_residual)
+    unpaid = jnp.concatenate(
+        [room[: program.hard], soft + point.s[len(sides) :] * present[program.hard :]]
+    )
+    violation = lanes.peak(jnp.minimum(unpaid, 0))
+    violation = jnp.where(violation > zero / 16 * x_size, violation, 0)
+    return Measure(price, bound, error, noise, violation, room, dual_residual, equation_residual)
 
 
 def _greatest_fall(program: Program, weight: Array, x: Array, slope: Array) -> Array:

@@ -120,7 +120,8 @@ class Quadratic(Subsystem):
         def solve_chunk(chunk: tuple[Any, ...]) -> tuple[PyTree, PyTree]:
             (program, units), previous, terms = chunk
             scaled = units.scale(request._replace(terms=terms))
-            found = barrier.solve(program, scaled, previous)
+            inputs = (program, scaled, previous)
+            found = lanes.run_fused(lambda own: barrier.solve(*own), inputs, len(units.x))
             x = units.x * found.x[: self.q.shape[1]]
             bound = units.cost * found.bound + request.weight * units.offset
             return (x, units.price * found.price, bound, units.cost * found.error), found
