@@ -31,8 +31,10 @@ def stack_rows(top: Operator, bottom: Operator) -> Operator:
 
         return SparseOperator(scipy.sparse.vstack([top.to_scipy(), bottom.to_scipy()]))
     upper, (rows, columns, values) = top.entries(), bottom.entries()
-    joined = map(jnp.concatenate, zip(upper, (rows + top.shape[0], columns, values), strict=True))
-    return SparseOperator.from_entries(*joined, (top.shape[0] + bottom.shape[0], top.shape[1]))  # type: ignore[call-arg]
+    lower = rows + top.shape[0], columns, values
+    rows, columns, values = map(jnp.concatenate, zip(upper, lower, strict=True))
+    shape = top.shape[0] + bottom.shape[0], top.shape[1]
+    return SparseOperator.from_entries(rows, columns, values, shape)
 
 
 def _matvec(top: Operator, bottom: Operator, x: Array) -> Array:

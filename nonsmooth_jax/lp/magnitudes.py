@@ -24,6 +24,7 @@ def on_host(A: Any) -> Any:
 
 def row_sizes(A: Any) -> Array:
     """The largest magnitude in each row, or 1 for an empty row."""
+    sizes: Any
     if isinstance(A, MatrixOperator):
         sizes = A.row_maxima()
     elif isinstance(A, Operator):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nonsmooth_jax.core.result import Result, Status
-from nonsmooth_jax.core.types import Array, Scalar
+from nonsmooth_jax.core.types import Array, ArrayLike, Scalar
 from nonsmooth_jax.lp.verification import Errors
 
 
@@ -38,14 +38,14 @@ class LPResult(Result):
 
 
 class Answer(NamedTuple):
-    """What one method found for a minimisation, before it is measured for the user."""
+    """What one method found for a minimisation, in JAX or NumPy arrays, not yet measured."""
 
-    x: Array
-    y: Array
-    status: Array
-    steps: Array
-    primal_ray: Array
-    dual_ray: Array
+    x: ArrayLike
+    y: ArrayLike
+    status: ArrayLike
+    steps: ArrayLike
+    primal_ray: ArrayLike
+    dual_ray: ArrayLike
     history: dict[str, Array] | None = None
 
 

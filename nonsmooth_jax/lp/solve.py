@@ -116,7 +116,7 @@ def _checked(lp: LinearProgram) -> LinearProgram:
 def _request(
     lp: LinearProgram,
     method: str,
-    tol: Scalar | None,
+    tol: ArrayLike,
     max_steps: int | Array | None,
     x0: ArrayLike,
     dual0: ArrayLike,

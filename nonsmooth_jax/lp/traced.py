@@ -1,6 +1,7 @@
 """A solve under `jit`, `vmap` or `grad`: one method, with no presolve, and derivatives."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ from nonsmooth_jax.lp.verification import Errors, Verifier
 
 
 def solve_traced(lp: LinearProgram, request: Request, maximize: bool) -> LPResult:
+    """Solve a minimisation, and report it as a maximisation if it stands for one."""
     method = request.method
     if method == "auto":
         tol = float(request.tol) if is_concrete(request.tol) else 1e-6
@@ -46,8 +48,8 @@ def _solve_and_differentiate(
     max_steps: Array,
     options: tuple[str, bool, bool, bool],
 ) -> LPResult:
-    *options, maximize = options  # type: ignore[assignment]
-    solve = sequential_on_cpu(functools.partial(_solve_one, *options))
+    method, history, progress, maximize = options
+    solve = sequential_on_cpu(functools.partial(_solve_one, method, history, progress))
     answer, errors = solve(*jax.lax.stop_gradient((lp, quadratic, start, tol, max_steps)))
     x, y, value = attach_derivatives(lp, quadratic, answer.x, answer.y, errors.value, answer.status)
     answer, errors = undefined_derivative((answer, errors), (lp, quadratic))
@@ -74,7 +76,7 @@ def _solve_one(
     valid &= quadratic is None or jnp.all(quadratic >= 0)
     crossed = jnp.any(lower > upper)
 
-    options = {"tol": tol, "history": history, "progress": progress}
+    options: dict[str, Any] = {"tol": tol, "history": history, "progress": progress}
     max_steps = jnp.where(valid & ~crossed, max_steps, 0)
     if method == "pdhg":
         answer = pdhg(lp, start, max_steps=max_steps, **options)

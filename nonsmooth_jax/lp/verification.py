@@ -13,7 +13,7 @@ import numpy as np
 
 from nonsmooth_jax.core.struct import Struct, static
 from nonsmooth_jax.core.tree import EXACT
-from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.core.types import Array, ArrayLike
 from nonsmooth_jax.lp.magnitudes import on_host, row_sizes, term_sizes, transposed_term_sizes
 from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.reductions import together
@@ -120,7 +120,7 @@ class Verifier(Struct):
         kept = ("side_norm", "cost_norm", "x_unit", "cost_unit", "constant", "counts")
         return self.replace(**{name: getattr(original, name) for name in kept})
 
-    def clip(self, x: Array, y: Array) -> tuple[Array, Array]:
+    def clip(self, x: ArrayLike, y: ArrayLike) -> tuple[Array, Array]:
         """Put x within its bounds, and give y only signs that have a side."""
         return self.xp.clip(x, self.lp.lower, self.lp.upper), self._signed(y)
 
@@ -199,7 +199,7 @@ class Verifier(Struct):
         )
         return Errors(value, reduced, primal_residual, dual_residual, gap, primal, dual, worst)
 
-    def dual_ray(self, y: Array) -> tuple[Array, Array]:
+    def dual_ray(self, y: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
         """Tidy a candidate Farkas vector, and say whether it proves the program infeasible."""
         return self.weigh_dual_ray(y)[:2]
 
@@ -228,7 +228,7 @@ class Verifier(Struct):
         gain, gain_terms = row_gain + column_gain, row_terms + column_terms
         return self._weigh(y, gain, gain_terms, excess, lost * reach)
 
-    def primal_ray(self, direction: Array) -> tuple[Array, Array]:
+    def primal_ray(self, direction: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
         """Tidy a direction, and say whether a feasible program would be unbounded along it."""
         return self.weigh_primal_ray(direction)[:2]
 

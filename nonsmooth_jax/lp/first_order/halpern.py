@@ -9,15 +9,15 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
-from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.core.types import Array, ArrayLike
 from nonsmooth_jax.lp.model import LinearProgram
 
 
 class Pair(NamedTuple):
-    """One vector over the variables and one over the rows."""
+    """One vector over the variables and one over the rows, of JAX or on the host."""
 
-    x: Array
-    y: Array
+    x: ArrayLike
+    y: ArrayLike
 
 
 def difference(first: Pair, second: Pair) -> Pair:

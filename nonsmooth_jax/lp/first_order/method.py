@@ -61,7 +61,7 @@ class RestartedPDHG(Method):
     verifier: Verifier
     units: Pair
     tol: Scalar = 0.0
-    budget: Array | int = np.iinfo(np.int32).max
+    budget: Array | np.int32 | int = np.iinfo(np.int32).max
     name: ClassVar[str] = "restarted_pdhg"
 
     def init(self, params: Array) -> PDHGState:
