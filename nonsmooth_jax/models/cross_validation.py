@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nonsmooth_jax.core.batching import sequential_on_cpu
 from nonsmooth_jax.core.checks import is_concrete, require
 from nonsmooth_jax.core.derivatives import undefined_derivative
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, ArrayLike, Scalar
 from nonsmooth_jax.models import engine
+from nonsmooth_jax.models.compilation import compiled
 from nonsmooth_jax.models.fitting import Limits, fit, limits, reported, solve_smooth
 from nonsmooth_jax.models.inputs import Inputs
 from nonsmooth_jax.models.losses import Logistic, Loss
@@ -18,8 +20,6 @@ from nonsmooth_jax.models.path import Grid, at_penalty, follow, plan_path
 from nonsmooth_jax.models.penalties import L1
 from nonsmooth_jax.models.problem import Offsets, Problem
 from nonsmooth_jax.models.result import CrossValidationResult
-from nonsmooth_jax.core.batching import sequential_on_cpu
-from nonsmooth_jax.models.compilation import compiled
 
 
 def lasso_cv(

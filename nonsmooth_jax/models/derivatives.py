@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.batching import sequential_on_cpu
 from nonsmooth_jax.core.derivatives import undefined_tangent
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.models import working_set
@@ -15,7 +16,6 @@ from nonsmooth_jax.models.penalties import Penalty
 from nonsmooth_jax.models.problem import Access, Problem
 from nonsmooth_jax.models.quadratic import Quadratic, conjugate_gradients
 from nonsmooth_jax.models.result import ModelResult
-from nonsmooth_jax.core.batching import sequential_on_cpu
 
 
 @jax.custom_jvp

@@ -10,12 +10,12 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
+from nonsmooth_jax.core.kernels import entry
 from nonsmooth_jax.core.struct import Struct, static
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.norms import scrambled
 from nonsmooth_jax.linalg.operator import MatrixOperator, Operator
-from nonsmooth_jax.core.kernels import entry
 
 # Random products that estimate the column norms of a matrix-free operator.
 _PROBES = 32

@@ -19,7 +19,6 @@ from nonsmooth_jax.models.point import Point, Scales, observe
 from nonsmooth_jax.models.problem import Access, Problem
 from nonsmooth_jax.models.subproblem import solve_subproblem
 
-
 # Steps that may pass with neither the value nor the gap falling.
 _PATIENCE = 8
 
@@ -95,7 +94,9 @@ def _improve(
     chosen = working_set.choose(problem, scores, face, seed)
     model = chosen.model(problem, point.curvature, scales.whole)
     sub = Subproblem(model, chosen.penalty(penalty), chosen.take(w), chosen.active)
-    allowed = accuracy * chosen.take(scales.norms)
+    allowed = chosen.take(
+        jnp.maximum(accuracy * scales.norms, _harmless(problem, w, found, target))
+    )
     move, newton_damping = solve_subproblem(
         problem, sub, chosen.take(point.correlation), allowed, point.newton_damping
     )
@@ -138,6 +139,18 @@ def _accuracy(
     if not problem.loss.quadratic:
         share = jnp.maximum(share, jnp.fmin(jnp.sqrt(found.estimate / found.value), 1) * laxity)
     return jnp.maximum(laxity * entering, share * worst)
+
+
+def _harmless(problem: Problem, w: Array, found: Certificate, target: Array) -> Array | float:
+    """Violations so small a share of their thresholds that together they cannot miss the target.
+
+    A share `e` makes a gap of at most about `2 e penalty + e² value`.
+    """
+    if problem.penalty.l2 is not None:
+        return 0.0
+    cost = problem.penalty.value(w)
+    share = jnp.where(cost > 0, jnp.fmin(target / cost, jnp.sqrt(target / found.value)), 0)
+    return share / 4 * problem.penalty.thresholds
 
 
 def _line_search(

@@ -8,16 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nonsmooth_jax.core.batching import sequential_on_cpu
 from nonsmooth_jax.core.checks import is_concrete, require_finite, resolve_max_steps, resolve_tol
 from nonsmooth_jax.core.result import Status, warn_unless_converged
 from nonsmooth_jax.core.types import Array, Scalar
 from nonsmooth_jax.models import engine
+from nonsmooth_jax.models.compilation import compiled
 from nonsmooth_jax.models.derivatives import with_derivatives
 from nonsmooth_jax.models.point import Scales, first_point, measure
 from nonsmooth_jax.models.problem import Offsets, Problem
 from nonsmooth_jax.models.result import ModelResult
-from nonsmooth_jax.core.batching import sequential_on_cpu
-from nonsmooth_jax.models.compilation import compiled
 
 Fitted = TypeVar("Fitted", bound=ModelResult)
 

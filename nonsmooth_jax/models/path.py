@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nonsmooth_jax.core.batching import sequential_on_cpu
 from nonsmooth_jax.core.checks import is_concrete, require
 from nonsmooth_jax.core.types import Array, ArrayLike, PyTree, Scalar
 from nonsmooth_jax.models import engine
+from nonsmooth_jax.models.compilation import compiled
 from nonsmooth_jax.models.derivatives import with_derivatives
 from nonsmooth_jax.models.fitting import (
     Limits,
@@ -27,8 +29,6 @@ from nonsmooth_jax.models.penalties import L1
 from nonsmooth_jax.models.point import Point, first_point
 from nonsmooth_jax.models.problem import Offsets, Problem
 from nonsmooth_jax.models.result import ModelResult, PathResult
-from nonsmooth_jax.core.batching import sequential_on_cpu
-from nonsmooth_jax.models.compilation import compiled
 
 
 def lambda_max(

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nonsmooth_jax.core.kernels import entry, with_entry
 from nonsmooth_jax.core.struct import static
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.sparse import SparseOperator
 from nonsmooth_jax.models.columns import Columns
 from nonsmooth_jax.models.design import Design
-from nonsmooth_jax.core.kernels import entry, with_entry
 
 # Entries handled by one turn of a loop, whose own overhead is that of several entries.
 _CHUNK = 4

@@ -11,7 +11,6 @@ from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.models.descent import Subproblem, descend
 from nonsmooth_jax.models.problem import Problem
 from nonsmooth_jax.models.quadratic import conjugate_gradients
-
 from nonsmooth_jax.models.small import solve_on_face
 
 # Shorter and shorter Newton steps to try, before settling for the first breakpoint.
@@ -41,12 +40,13 @@ def solve_subproblem(
     direct = sub.model.gram is not None and sub.penalty.separable
     fused = direct and c.size <= _LARGEST_FUSED and problem.plan.loops
     sub = sub._replace(model=sub.model.replace(fused=fused))
-    sweeps, max_rounds = (6, 50) if direct else (5, 10)
+    max_rounds = 50 if direct else 10
 
-    def one_round(state: _Round) -> _Round:
-        # Sweeps would put back what a blocked step has removed, before the face is minimised.
-        count = jnp.where(state.blocked, 0, sweeps) if direct else sweeps
-        move, c = descend(sub, state.move, state.correlation, count)
+    def unfinished(move: Array, c: Array) -> Array:
+        return jnp.any(sub.active & (sub.penalty.violation(sub.origin + move, c) > allowed))
+
+    def newton(state: _Round) -> _Round:
+        move, c = state.move, state.correlation
         w = sub.origin + move
         face = sub.penalty.face(w) & sub.active
         downhill = jnp.where(face, c - sub.penalty.gradient(w), 0)
@@ -57,8 +57,15 @@ def solve_subproblem(
         move, c, length, blocked = _projected_search(sub, move, c, step)
         factor = jnp.where(length == 1, 0.1, jnp.where(length < 0.1, 10 if direct else 4, 1))
         damping = jnp.clip(state.damping * factor, 4 * problem.eps, 0.1).astype(problem.dtype)
-        unfinished = jnp.any(sub.active & (sub.penalty.violation(sub.origin + move, c) > allowed))
-        return _Round(move, c, damping, blocked, unfinished, state.count + 1)
+        return _Round(move, c, damping, blocked, unfinished(move, c), state.count)
+
+    def one_round(state: _Round) -> _Round:
+        move, c = descend(sub, state.move, state.correlation, allowed, state.blocked)
+        state = state._replace(move=move, correlation=c, count=state.count + 1)
+        if direct:  # The step is cheap, and usually lands on the exact solution.
+            return newton(state)
+        state = state._replace(unfinished=unfinished(move, c))
+        return jax.lax.cond(state.unfinished, newton, lambda same: same, state)
 
     def rounds() -> tuple[Array, Array]:
         start = _Round(

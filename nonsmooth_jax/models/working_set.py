@@ -5,15 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from nonsmooth_jax.core.kernels import entry, run_as_one_kernel, with_entry
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.norms import scrambled
 from nonsmooth_jax.models.columns import Columns
 from nonsmooth_jax.models.design import DenseDesign
-from nonsmooth_jax.core.kernels import entry, run_as_one_kernel, with_entry
 from nonsmooth_jax.models.penalties import Penalty
 from nonsmooth_jax.models.problem import Access, Problem
 from nonsmooth_jax.models.quadratic import Quadratic
-
 
 # Room for new features, on top of a share that grows with the support.
 _NEWCOMERS = 400
