@@ -8,12 +8,9 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from nonsmooth_jax.core.batching import mesh_of
+from nonsmooth_jax.core.checks import is_concrete
+from nonsmooth_jax.core.compilation import compiled_quickly
 from nonsmooth_jax.core.types import PyTree
-
-# These halve the compilation on a CPU, and the solvers run no slower.
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 2}
-if jax.__version_info__ < (0, 11):  # Later versions have no such option.
-    _QUICK["xla_cpu_use_fusion_emitters"] = False
 
 
 def compiled(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
@@ -24,13 +21,12 @@ def compiled(function: Callable[..., Any], static: int = 0) -> Callable[..., Any
         return _with_automatic_sharding(functools.partial(function, *args[:static]), args[static:])
 
     nested = jax.jit(staged, static_argnums=range(static))
-    outermost = jax.jit(staged, static_argnums=range(static), compiler_options=_QUICK)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        # Only the outermost `jit` may have compiler options.
-        at_top = jax.core.trace_ctx.is_top_level() and jax.default_backend() == "cpu"
-        return (outermost if at_top else nested)(*args)
+        # Only the outermost `jit` may have compiler options. Inside one, even a constant is traced.
+        at_top = jax.default_backend() == "cpu" and is_concrete((args, jax.device_put(0)))
+        return (compiled_quickly(staged, static) if at_top else nested)(*args)
 
     return call
 

@@ -1,5 +1,6 @@
 """First-order steps on the working set, whose job is to find which coefficients are nonzero."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -76,6 +77,11 @@ def _sweep_gram(sub: Subproblem, move: Array, c: Array, sweeps: Array | int) -> 
     return jax.lax.fori_loop(0, sweeps, sweep, (move, c))
 
 
+# From a slot, and its move before and after a step: the objective's terms that belong to that slot
+# alone, and whether the step was long.
+_Judge = Callable[[Array, Array, Array], tuple[Array, Array]]
+
+
 class _Iterate(NamedTuple):
     """A move, the change that it has made in `curvature * X w`, and the sum of that change."""
 
@@ -85,13 +91,16 @@ class _Iterate(NamedTuple):
 
 
 def _sweep_columns(
-    sub: Subproblem, columns: Columns, rates: Array, c: Array, start: _Iterate
-) -> _Iterate:
-    """Update each coordinate once. `c` is the correlation where the image is zero."""
+    sub: Subproblem, columns: Columns, rates: Array, c: Array, start: _Iterate, judge: _Judge
+) -> tuple[_Iterate, Array, Array]:
+    """Update each coordinate once. `c` is the correlation where the image is zero.
+
+    Also returns the sum of the costs, and whether any step was long, as `judge` has them.
+    """
     model, total = sub.model, jnp.sum(sub.model.curvature)
 
-    def update(k: Array, carry: _Iterate) -> _Iterate:
-        move, image, mass = carry
+    def update(k: Array, carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+        (move, image, mass), costs, moving = carry
         j, old = entry(columns.indices, k), entry(start.move, k)
         own = entry(c, k) - columns.source.column_dot(j, image, jnp.array(True))
         if model.means is not None:  # The intercept takes the mass back.
@@ -100,9 +109,11 @@ def _sweep_columns(
         if model.means is not None:
             mass += entry(model.means, k) * total * (new - old)
         image = columns.source.column_add(j, image, new - old, model.curvature)
-        return _Iterate(with_entry(move, k, new), image, mass)
+        cost, long = judge(k, old, new)
+        return _Iterate(with_entry(move, k, new), image, mass), costs + cost, moving | long
 
-    return run_as_one_kernel(lambda: jax.lax.fori_loop(0, columns.count, update, start))
+    first = start, jnp.zeros_like(start.mass), jnp.array(False)
+    return run_as_one_kernel(lambda: jax.lax.fori_loop(0, columns.count, update, first))
 
 
 def _sweep_with_momentum(
@@ -115,25 +126,26 @@ def _sweep_with_momentum(
     """
     model, rates = sub.model, _rates(sub)
     inverse_curvature = jnp.where(model.curvature > 0, 1 / model.curvature, 0)
-    total, small = jnp.sum(model.curvature), rates * allowed / 2
+    total, small = jnp.sum(model.curvature), 0.75 * rates * allowed
     # Conjugate gradients finish in as many steps as there are features, so few need few sweeps.
     budget = jnp.clip(columns.count // 2, *_COLUMN_SWEEPS)
 
-    def objective(at: _Iterate) -> Array:
-        change = at.move - move
-        linear = jnp.sum(change * (sub.penalty.slope(sub.origin + move, change) - c))
-        return linear + (jnp.sum(at.image**2 * inverse_curvature) - at.mass**2 / total) / 2
+    def judge(k: Array, old: Array, new: Array) -> tuple[Array, Array]:
+        penalty = sub.penalty.replace(thresholds=entry(sub.penalty.thresholds, k))
+        change = new - entry(move, k)
+        slope = penalty.slope(entry(sub.origin, k) + entry(move, k), change)
+        return change * (slope - entry(c, k)), jnp.abs(new - old) > entry(small, k)
 
     def sweep(state: tuple) -> tuple:
         now, before, least, streak, sweeps, _ = state
         momentum = streak / (streak + 3)
         ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), now, before)
-        new = _sweep_columns(sub, columns, rates, c, ahead)
-        value = objective(new)
+        new, cost, moving = _sweep_columns(sub, columns, rates, c, ahead, judge)
+        bend = jnp.dot(new.image, new.image * inverse_curvature, precision=tree.EXACT)
+        value = cost + (bend - new.mass**2 / total) / 2
         keep = (value <= least) | (streak == 0)
-        moving = ~keep | jnp.any(jnp.abs(new.move - ahead.move) > small)
         new, value, streak = tree.where(keep, (new, value, streak + 1), (now, least, 0 * streak))
-        return new, now, value, streak, sweeps + 1, moving
+        return new, now, value, streak, sweeps + 1, moving | ~keep
 
     zero = jnp.zeros_like(total)
     start = _Iterate(move, jnp.zeros_like(model.curvature), zero)

@@ -20,6 +20,8 @@ from nonsmooth_jax.linalg.operator import MatrixOperator, Operator
 # Random products that estimate the column norms of a matrix-free operator.
 _PROBES = 32
 _LONGEST_SUM = 512
+# Squaring a matrix of this size in memory takes less time than starting a threaded sum.
+_SMALL = 2**16
 
 
 class Design(Struct):
@@ -82,6 +84,8 @@ class DenseDesign(Design):
         return jnp.matmul(self.array, vectors.T, precision=EXACT).T
 
     def squared_norms(self, weights: Array) -> Array:
+        if self.array.size <= _SMALL:
+            return self.replace(array=self.array**2).rmatvec(weights)
         if self.by_columns:
             return jnp.sum(self.array**2 * weights[None], axis=1)
         return jnp.sum(self.array**2 * weights[:, None], axis=0)

@@ -1,4 +1,4 @@
-"""Compiler settings for a loop that is compiled anew for every sparsity pattern."""
+"""Compiler settings for solvers that are compiled anew for every shape or sparsity pattern."""
 
 import functools
 import os
@@ -9,9 +9,12 @@ import jax
 
 
 @functools.cache
-def compiled_quickly(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, for calls outside any other `jit`. On a CPU it compiles in half the time."""
-    return jax.jit(function, compiler_options=_options())
+def compiled_quickly(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
+    """`jax.jit`, for calls outside any other `jit`. On a CPU it compiles in half the time.
+
+    The first `static` arguments are not arrays.
+    """
+    return jax.jit(function, static_argnums=range(static), compiler_options=_options())
 
 
 @functools.cache
