@@ -15,10 +15,12 @@ from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, Scalar
 from nonsmooth_jax.linalg.sparse import SparseOperator
 from nonsmooth_jax.lp.barrier import search
-from nonsmooth_jax.lp.barrier.gram import Pairs, arrange
+from nonsmooth_jax.lp.barrier.cholesky import Arranged
+from nonsmooth_jax.lp.barrier.elimination import list_operations
+from nonsmooth_jax.lp.barrier.gram import arrange
 from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
 from nonsmooth_jax.lp.barrier.padding import pad, pad_program
-from nonsmooth_jax.lp.barrier.resources import refusal, step_work
+from nonsmooth_jax.lp.barrier.resources import ordering_of, refusal, step_work
 from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.result import Answer, Interrupted
 from nonsmooth_jax.lp.verification import Verifier
@@ -29,9 +31,13 @@ _USUAL_STEPS = 30
 _WORK_BETWEEN_LOOKS = 1e10
 
 
-def interior_point_work(lp: LinearProgram) -> float:
-    """The expected time of a solve in flops of dense arithmetic, or `inf` if it would refuse."""
-    return math.inf if refusal(lp.A) else _USUAL_STEPS * step_work(lp.A)
+def interior_point_work(lp: LinearProgram, *, sparse_factor: bool = False) -> float:
+    """The expected time of a solve in flops of dense arithmetic, or `inf` if it would refuse.
+
+    Only a solve outside `jit` can have a `sparse_factor`, and finding its size takes a while.
+    """
+    ordering = ordering_of(lp.A) if sparse_factor else None
+    return math.inf if refusal(lp.A, ordering) else _USUAL_STEPS * step_work(lp.A, ordering)
 
 
 def interior_point(
@@ -45,7 +51,9 @@ def interior_point(
     history: bool = False,
     progress: bool = False,
 ) -> Answer:
-    """Solve a minimisation by Mehrotra's method, with a dense factor of `A`'s shorter side.
+    """Solve a minimisation by Mehrotra's method, with a factor of `A`'s shorter side.
+
+    The factor is dense, except for a large sparse matrix outside `jit`.
 
     Args:
         lp: The program, with no NaN and no crossed bounds.
@@ -61,24 +69,30 @@ def interior_point(
         ValueError: If `A` is matrix-free, or the factor would not fit in memory.
         Interrupted: On Ctrl-C, with the best `Answer` so far.
     """
-    if reason := refusal(lp.A):
-        raise ValueError(f'The interior-point method {reason}. Use method="pdhg".')
     max_steps = resolve_max_steps(max_steps, MOST_STEPS)
     length = min(max_steps, MOST_STEPS) if is_concrete(max_steps) else MOST_STEPS
     host = is_concrete((lp, quadratic, verifier, tol, max_steps)) and not _is_tracing()
+    separable = quadratic is None or quadratic.ndim == 1
+    ordering = ordering_of(lp.A) if host and separable else None
+    if reason := refusal(lp.A, ordering):
+        raise ValueError(f'The interior-point method {reason}. Use method="pdhg".')
     judge = _judge(lp, quadratic, verifier, host)
     A = judge.lp.A
-    pairs: Any = None
+    sparse: Arranged | None = None
     if isinstance(A, SparseOperator):
-        pairs = arrange(A if keeps_rows(A.shape, quadratic) else A.T)
+        K = A if keeps_rows(A.shape, quadratic) else A.T
+        sparse = arrange(K) if ordering is None else list_operations(K.to_scipy(), ordering)
     run = search.begin(A.shape, lp.dtype, int(length) if history else None)
     if not host:
         limits = jnp.asarray(tol, lp.dtype), jnp.asarray(max_steps, jnp.int32)
         watched = history or progress
-        run = search.advance(judge, pairs, run, *limits, watched=watched, progress=progress)
+        run = search.advance(judge, sparse, run, *limits, watched=watched, progress=progress)
         return _answer(run, lp, jnp)
     deadline = math.inf if time_limit is None else time.monotonic() + time_limit
-    return _run_in_parts(lp, judge, pairs, run, float(tol), int(max_steps), deadline, progress)
+    stride = max(1, int(_WORK_BETWEEN_LOOKS / (1 + step_work(lp.A, ordering))))
+    return _run_in_parts(
+        lp, judge, sparse, run, float(tol), int(max_steps), stride, deadline, progress
+    )
 
 
 def _is_tracing() -> bool:
@@ -108,24 +122,24 @@ _verifier_of = jax.jit(Verifier, inline=True)
 def _run_in_parts(
     lp: LinearProgram,
     judge: Verifier,
-    pairs: Pairs | None,
+    sparse: Arranged | None,
     run: Loop,
     tol: float,
     max_steps: int,
+    stride: int,
     deadline: float,
     progress: bool,
 ) -> Answer:
-    stride = max(1, int(_WORK_BETWEEN_LOOKS / (1 + step_work(lp.A))))
     bar = ProgressBar() if progress else None
     watched = progress or run.history is not None
-    judge, pairs, run = jax.device_put((judge, pairs, run))
+    judge, sparse, run = jax.device_put((judge, sparse, run))
     try:
         while True:
             late = time.monotonic() >= deadline
             stop = min(int(run.steps) + (0 if late else stride), max_steps)
             limits = lp.dtype.type(tol), np.int32(stop)
             run = jax.block_until_ready(
-                search.advance(judge, pairs, run, *limits, watched=watched, progress=False)
+                search.advance(judge, sparse, run, *limits, watched=watched, progress=False)
             )
             over = late or int(run.status) != Status.MAX_STEPS or stop == max_steps
             if bar is not None:

@@ -1,4 +1,4 @@
-"""The Cholesky factorisation of the normal matrix: by LAPACK, or for a tiny one by plain loops."""
+"""The Cholesky factorisation of the normal matrix: dense, sparse, or for a tiny one by loops."""
 
 from collections.abc import Callable
 
@@ -8,11 +8,15 @@ import jax.numpy as jnp
 from nonsmooth_jax.core.kernels import entry, with_entry
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.lp.barrier.elimination import Elimination, eliminate
 from nonsmooth_jax.lp.barrier.gram import Pairs, gram
+
+# The side of the matrix that is factored, in the form that its factorisation reads.
+Arranged = Elimination | Pairs | Array
 
 
 def cholesky_solver(
-    K: Pairs | Array,
+    K: Arranged,
     weights: Array,
     diagonal: Array,
     moves: Array,
@@ -23,10 +27,15 @@ def cholesky_solver(
 ) -> Callable[[Array], Array]:
     """Factor `K diag(weights) Kᵀ + hessian + diag(diagonal)`, and return its inverse as a map.
 
-    Rows and columns outside `moves` keep their diagonal alone, and the whole diagonal grows by
+    Rows and columns outside `moves` are cut off from the rest, and the whole diagonal grows by
     the fraction `shift`. Where a pivot is not positive, the map gives NaN. With `by_loops` there
     is no library call, so that the caller can be compiled as one kernel.
     """
+    if isinstance(K, Elimination):
+        # A diagonal entry this large cuts its row off from the others, to rounding.
+        growth = jnp.where(moves, 1 + shift, 1 / jnp.finfo(diagonal.dtype).eps)
+        inverse = eliminate(K, weights, diagonal, growth, _dense_solver)
+        return lambda right: jnp.where(moves, inverse(right), 0)
 
     def complete(products: Array, rows: Array, curvature: Array | None) -> Array:
         """Some rows of the matrix, from their share of `K diag(weights) Kᵀ` and of the Hessian."""
@@ -36,9 +45,7 @@ def cholesky_solver(
 
     places = jnp.arange(diagonal.size, dtype=jnp.uint32)
     if not by_loops:
-        normal = complete(gram(K, weights, diagonal.size), places[:, None], hessian)
-        factor = jax.lax.linalg.cholesky(normal, symmetrize_input=False)
-        return lambda right: jax.scipy.linalg.cho_solve((factor, True), right)
+        return _dense_solver(complete(gram(K, weights, diagonal.size), places[:, None], hessian))
 
     # The matrix is Uᵀ D U with a unit triangle U, whose strict part is found row by row.
     def add_row(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -67,3 +74,8 @@ def cholesky_solver(
         return jax.lax.fori_loop(first, size, backward, right / pivots)
 
     return solve
+
+
+def _dense_solver(lower_triangle: Array) -> Callable[[Array], Array]:
+    factor = jax.lax.linalg.cholesky(lower_triangle, symmetrize_input=False)
+    return lambda right: jax.scipy.linalg.cho_solve((factor, True), right)

@@ -61,14 +61,14 @@ def _sparse_gram(pairs: Pairs, weights: Array, size: int) -> Array:
 
     def add_block(block: Array, gram: Array) -> Array:
         first, partners = pairs.order[block], pairs.partners[block]
-        rows = _take(pairs.rows, first)
-        weighted = _take(pairs.values, first) * _take(weights, _take(pairs.columns, first))
+        rows = take(pairs.rows, first)
+        weighted = take(pairs.values, first) * take(weights, take(pairs.columns, first))
 
         def add_partner(distance: Array, gram: Array) -> Array:
             paired = distance < partners
             second = jnp.where(paired, first + distance, first)
-            products = jnp.where(paired, weighted * _take(pairs.values, second), 0)
-            return gram.at[rows, _take(pairs.rows, second)].add(products, mode="promise_in_bounds")
+            products = jnp.where(paired, weighted * take(pairs.values, second), 0)
+            return gram.at[rows, take(pairs.rows, second)].add(products, mode="promise_in_bounds")
 
         return jax.lax.fori_loop(jnp.int32(0), partners[0], add_partner, gram)
 
@@ -92,5 +92,6 @@ def gram(K: Pairs | Array, weights: Array, size: int) -> Array:
     return jax.lax.dot_general(K * weights[None, :], K, (((1,), (1,)), ((), ())), precision=EXACT)
 
 
-def _take(array: Array, positions: Array) -> Array:
+def take(array: Array, positions: Array) -> Array:
+    """`array[positions]`, for positions that are known to be in range."""
     return array.at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -18,8 +18,7 @@ from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
-from nonsmooth_jax.lp.barrier.cholesky import cholesky_solver
-from nonsmooth_jax.lp.barrier.gram import Pairs
+from nonsmooth_jax.lp.barrier.cholesky import Arranged, cholesky_solver
 
 _MOST_PASSES = 10
 
@@ -43,7 +42,7 @@ def keeps_rows(shape: tuple[int, int], quadratic: Any = None) -> bool:
 
 def factorize(
     A: MatrixOperator,
-    K: Pairs | Array,
+    K: Arranged,
     H: Array,
     E: Array,
     *,
@@ -56,7 +55,7 @@ def factorize(
 
     Args:
         A: The matrix.
-        K: `A` if `keeps_rows`, and otherwise its transpose, from `arrange`.
+        K: `A` if `keeps_rows`, and otherwise its transpose.
         H: An infinite entry holds that entry of `dx` at zero.
         E: Likewise for `dy`.
         hessian: A dense matrix to add to `H`, or `None`.

@@ -12,22 +12,29 @@ from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
 from nonsmooth_jax.lp.model import LinearProgram
 
 # Sizes of the side that is factored. The other side and the nonzeros get fixed multiples of it.
-_SIDES = (64, 256, 512, 1024, 1536)
+_SIDES = (64, 256, 512, 1024)
 _OTHER_SIDE, _NONZEROS = 8, 48
+LARGEST_PADDED = _SIDES[-1]
+# Up to this many entries, packed products save less time than they take to compile.
+_FEW_ENTRIES = 500_000
 
 
 def pad_program(lp: LinearProgram) -> LinearProgram:
-    """Append empty free rows and empty fixed columns. A large model is returned as it is."""
+    """Append empty free rows and empty fixed columns. A large model keeps its shape."""
     A: Any = lp.A
     rows, columns, values = A.by_rows.entries(np)
     kept = np.flatnonzero(values)
     needed = max(min(lp.shape), max(lp.shape) / _OTHER_SIDE, kept.size / _NONZEROS)
     # A wide model with a few rows would gain a factor that costs more than its compilation.
     side = next((side for side in _SIDES if needed <= side <= max(4 * min(lp.shape), 512)), None)
-    if side is None:
+    if side is not None:
+        m, n = (side, _OTHER_SIDE * side) if keeps_rows(lp.shape) else (_OTHER_SIDE * side, side)
+        entries = _NONZEROS * side
+    elif 0 < kept.size <= _FEW_ENTRIES:
+        (m, n), entries = lp.shape, kept.size
+    else:
         return lp
-    m, n = (side, _OTHER_SIDE * side) if keeps_rows(lp.shape) else (_OTHER_SIDE * side, side)
-    rows, columns, values = (pad(a[kept], _NONZEROS * side) for a in (rows, columns, values))
+    rows, columns, values = (pad(a[kept], entries) for a in (rows, columns, values))
     return lp.replace(
         A=A.replace(
             by_rows=_listed(rows, columns, values, m), by_columns=_listed(columns, rows, values, n)

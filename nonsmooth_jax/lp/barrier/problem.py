@@ -13,7 +13,7 @@ import numpy as np
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
-from nonsmooth_jax.lp.barrier.gram import Pairs
+from nonsmooth_jax.lp.barrier.cholesky import Arranged
 from nonsmooth_jax.lp.reductions import together
 
 # The direction in which each of the two bounds, lower and upper, leaves room.
@@ -27,7 +27,7 @@ class Problem(NamedTuple):
         c: The linear cost.
         quadratic: `Q`, as `None`, a diagonal or a positive semidefinite matrix.
         A: The matrix.
-        K: The side of the matrix that is factored, from `arrange`.
+        K: The side of the matrix that is factored.
         bounds: Lower and upper bounds of the levels, of shape (2, columns + rows).
         units: For each level, its size if the matrix were equilibrated and the solution were 1.
     """
@@ -35,7 +35,7 @@ class Problem(NamedTuple):
     c: Array
     quadratic: Array | None
     A: MatrixOperator
-    K: Pairs | Array
+    K: Arranged
     bounds: Array
     units: Array
 

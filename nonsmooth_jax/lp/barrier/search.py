@@ -20,7 +20,8 @@ from nonsmooth_jax.core.kernels import run_as_one_kernel
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.lp.barrier import mehrotra
-from nonsmooth_jax.lp.barrier.gram import Pairs, arrange
+from nonsmooth_jax.lp.barrier.cholesky import Arranged
+from nonsmooth_jax.lp.barrier.gram import arrange
 from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
 from nonsmooth_jax.lp.barrier.problem import Problem, equilibrating_units
 from nonsmooth_jax.lp.reductions import together
@@ -79,7 +80,7 @@ def begin(shape: tuple[int, int], dtype: Any, history_length: int | None) -> loo
 @functools.partial(jax.jit, static_argnames=("watched", "progress"))
 def advance(
     verifier: Verifier,
-    pairs: Pairs | None,
+    sparse: Arranged | None,
     run: loops.Loop,
     tol: Array,
     max_steps: Array,
@@ -91,12 +92,12 @@ def advance(
     lp: Any = verifier.lp
     factored = lp.A if keeps_rows(lp.shape, verifier.quadratic) else lp.A.T
     # One kernel can hold no scatter, progress bar or empty array.
-    fits = pairs is None and not progress and _history_length(run) != 0
+    fits = sparse is None and not progress and _history_length(run) != 0
     tiny = fits and _is_tiny(factored.shape)
 
     def solve() -> loops.Loop:
         bounds = jnp.block([[lp.lower, lp.row_lower], [lp.upper, lp.row_upper]])
-        K = arrange(factored) if pairs is None else pairs
+        K = arrange(factored) if sparse is None else sparse
         problem = Problem(lp.c, verifier.quadratic, lp.A, K, bounds, equilibrating_units(lp.A))
         step = functools.partial(_step, verifier, tol, watched, tiny)
         return _run_phases(step, problem, run, max_steps, progress)
