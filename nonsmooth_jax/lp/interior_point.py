@@ -21,6 +21,7 @@ from nonsmooth_jax.lp.barrier.gram import arrange
 from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
 from nonsmooth_jax.lp.barrier.padding import pad, pad_program
 from nonsmooth_jax.lp.barrier.resources import ordering_of, refusal, step_work
+from nonsmooth_jax.lp.first_order.compilation import compiled_quickly
 from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.result import Answer, Interrupted
 from nonsmooth_jax.lp.verification import Verifier
@@ -119,6 +120,10 @@ def _judge(
 _verifier_of = jax.jit(Verifier, inline=True)
 
 
+def _compiled_advance() -> Any:
+    return compiled_quickly(search.advance, "watched", "progress")
+
+
 def _run_in_parts(
     lp: LinearProgram,
     judge: Verifier,
@@ -139,7 +144,7 @@ def _run_in_parts(
             stop = min(int(run.steps) + (0 if late else stride), max_steps)
             limits = lp.dtype.type(tol), np.int32(stop)
             run = jax.block_until_ready(
-                search.advance(judge, sparse, run, *limits, watched=watched, progress=False)
+                _compiled_advance()(judge, sparse, run, *limits, watched=watched, progress=False)
             )
             over = late or int(run.status) != Status.MAX_STEPS or stop == max_steps
             if bar is not None:

@@ -23,17 +23,19 @@ from nonsmooth_jax.lp.verification import Errors, Verifier
 
 # Up to about a second, the interior-point method's accuracy is worth more than any saving.
 _NEGLIGIBLE_WORK = 5e10
+# At a looser tolerance PDHG may finish in the time that it takes to plan a sparse factor.
+_TIGHT = 1e-5
 _SETTLED = (Status.CONVERGED, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
-def choose_method(lp: LinearProgram, tol: float) -> str:
+def choose_method(lp: LinearProgram, tol: float, *, sparse_factor: bool = False) -> str:
     """The method that is expected to be faster."""
     if is_sharded(lp.A):
         return "pdhg"
     digits = -math.log10(max(tol, 1e-12))
     iterations = 1500 * 10 ** ((digits - 4) / 3)
     rival = max(iterations * iteration_work(lp.A), _NEGLIGIBLE_WORK)
-    return "interior_point" if interior_point_work(lp) <= rival else "pdhg"
+    return "interior_point" if interior_point_work(lp, sparse_factor=sparse_factor) <= rival else "pdhg"
 
 
 class Request(NamedTuple):
@@ -108,9 +110,11 @@ class Campaign:
         interior, first_order = (
             [_Attempt(m, k) for k in models] for m in ("interior_point", "pdhg")
         )
-        if choose_method(program, request.tol) == "interior_point" and not request.warm:
-            return interior + first_order
-        work = math.inf if is_sharded(program.A) else interior_point_work(program)
+        choice = choose_method(program, request.tol, sparse_factor=request.tol <= _TIGHT)
+        if choice == "interior_point" and not request.warm:
+            # On the original model PDHG goes on from the best point, which is often nearly there.
+            return interior + first_order[::-1]
+        work = math.inf if is_sharded(program.A) else self._interior_work(program)
         if math.isinf(work):
             return first_order
         # Give PDHG as long as the other method would take: the sum is at most twice the better.
@@ -118,6 +122,9 @@ class Campaign:
         if fair >= (self._steps_left() or DEFAULT_STEPS):
             return first_order + interior
         return [_Attempt("pdhg", presolved, fair), *interior, *first_order]
+
+    def _interior_work(self, program: LinearProgram) -> float:
+        return interior_point_work(program, sparse_factor=self._request.tol <= _TIGHT)
 
     def _try(self, attempt: _Attempt) -> Status:
         try:
@@ -138,7 +145,7 @@ class Campaign:
             if (
                 presolved is None
                 and request.method == "auto"
-                and math.isinf(interior_point_work(program))
+                and math.isinf(self._interior_work(program))
             ):
                 return self.answer._replace(status=np.int32(Status.STALLED), steps=np.int32(0))
             return interior_point(

@@ -136,10 +136,10 @@ def test_the_sparse_normal_matrix_with_a_dense_column_and_traced_indices():
 
 def test_small_sparse_programs_of_any_shape_share_one_compilation():
     interior_point(random_model(0, 5, 9).program(sparse=True), tol=1e-6)
-    compiled = search.advance._cache_size()
+    compiled = module._compiled_advance()._cache_size()
     for rows in (3, 8, 30):
         interior_point(random_model(0, rows, 2 * rows).program(sparse=True), tol=1e-7, max_steps=99)
-    assert search.advance._cache_size() == compiled
+    assert module._compiled_advance()._cache_size() == compiled
 
 
 def test_budgets_and_an_unreachable_tolerance():
@@ -162,14 +162,14 @@ def test_a_run_in_parts_is_the_same_run_and_survives_ctrl_c(monkeypatch):
     for lp, answer in zip(programs, whole, strict=True):
         jax.tree.map(np.testing.assert_array_equal, interior_point(lp, tol=1e-8), answer)
 
-    advance = search.advance
+    advance = module._compiled_advance()
 
     def interrupted(judge, pairs, run, *limits, **options):
         if run.steps == 3:
             raise KeyboardInterrupt
         return advance(judge, pairs, run, *limits, **options)
 
-    monkeypatch.setattr(search, "advance", interrupted)
+    monkeypatch.setattr(module, "_compiled_advance", lambda: interrupted)
     with pytest.raises(Interrupted) as caught:
         interior_point(programs[4], tol=1e-8)
     assert (caught.value.result.status, caught.value.result.steps) == (Status.MAX_STEPS, 3)
@@ -186,10 +186,12 @@ def test_history_and_progress(capsys):
 
 
 def test_what_cannot_be_factored_is_refused_with_the_alternative():
-    huge = LinearProgram(np.ones(10**6), scipy.sparse.eye_array(10**6), 1.0)
+    dense_column = scipy.sparse.coo_array(np.ones((300_000, 1)))
+    A = scipy.sparse.hstack([scipy.sparse.eye_array(300_000), dense_column])
+    huge = LinearProgram(np.ones(A.shape[1]), A, 1.0)
     matrix_free = LinearProgram([1, 1], lambda x: x[:1], 1.0)
     for lp, cause in ((huge, "GB"), (matrix_free, "matrix-free")):
-        assert interior_point_work(lp) == np.inf
+        assert interior_point_work(lp, sparse_factor=True) == np.inf
         with pytest.raises(ValueError, match=f'{cause}.*method="pdhg"'):
             interior_point(lp, tol=1e-6)
 

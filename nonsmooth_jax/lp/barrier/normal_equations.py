@@ -20,7 +20,10 @@ from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
 from nonsmooth_jax.lp.barrier.cholesky import Arranged, cholesky_solver
 
-_MOST_PASSES = 10
+_MOST_PASSES = 12
+# Conjugate gradients recover what the shift hides, but under dependent rows they also magnify
+# rounding. So the first passes are plain refinement, which the later ones have to beat.
+_PLAIN_PASSES = 3
 
 
 class _Pass(NamedTuple):
@@ -61,7 +64,7 @@ def factorize(
         hessian: A dense matrix to add to `H`, or `None`.
         shift: The factor is that of a matrix whose diagonal is larger by this fraction, which
             keeps it positive definite under dependent rows. If that fails, the answers are NaN.
-        error_weights: For each of the two equations. Conjugate gradients undo the shift and the
+        error_weights: For each of the two equations. Refinement undoes the shift and the
             rounding until the weighted sum of the errors is below 1.
         by_loops: See `cholesky_solver`.
     """
@@ -92,6 +95,8 @@ def factorize(
             image = adjoint(search)
             curvature = jnp.sum(image * (weights * image)) + jnp.sum(search * kept_term(search))
             length = jnp.where(curvature == 0, 0, jnp.sum(last.residual * search) / curvature)
+            plain = last.count < _PLAIN_PASSES
+            length, energy = jnp.where(plain, 1, length), jnp.where(plain, 0, energy)
             # Adding to the eliminated part, not deriving it anew, corrects its rounding too.
             answer = last.answer[0] + length * (weights * image), last.answer[1] + length * search
             residual = residual_of(*answer)
