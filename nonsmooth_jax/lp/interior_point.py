@@ -60,7 +60,7 @@ def interior_point(
         lp: The program, with no NaN and no crossed bounds.
         tol: What the verifier's errors must meet.
         max_steps: The most factorisations to spend.
-        quadratic: A positive semidefinite Q, or its diagonal, that adds `xᵀQx / 2` to the objective.
+        quadratic: A positive semidefinite Q, or its diagonal, that adds `xᵀQx / 2` to the cost.
         verifier: One whose norms to judge by, if `lp` stands for another program.
         time_limit: Seconds. It has no effect on traced input.
         history: Record the value, the residuals and the gap at each step.

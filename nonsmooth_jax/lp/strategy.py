@@ -35,7 +35,11 @@ def choose_method(lp: LinearProgram, tol: float, *, sparse_factor: bool = False)
     digits = -math.log10(max(tol, 1e-12))
     iterations = 1500 * 10 ** ((digits - 4) / 3)
     rival = max(iterations * iteration_work(lp.A), _NEGLIGIBLE_WORK)
-    return "interior_point" if interior_point_work(lp, sparse_factor=sparse_factor) <= rival else "pdhg"
+    return (
+        "interior_point"
+        if interior_point_work(lp, sparse_factor=sparse_factor) <= rival
+        else "pdhg"
+    )
 
 
 class Request(NamedTuple):

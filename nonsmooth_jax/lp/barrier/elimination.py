@@ -104,7 +104,7 @@ def eliminate(
 ) -> Callable[[Array], Array]:
     """The inverse of `K diag(weights) Kᵀ + diag(diagonal)`, its diagonal multiplied by `growth`.
 
-    `dense_solver` inverts the core, from its lower triangle. A pivot that is not positive gives NaN.
+    `dense_solver` inverts the core from its lower triangle. A pivot that is not positive gives NaN.
     """
     sparse, side = plan.pivots.size, plan.core.size
     stored = jnp.zeros(sparse + side**2, weights.dtype)
