@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nonsmooth_jax.core.checks import is_concrete, resolve_max_steps
+from nonsmooth_jax.core.compilation import compiled_quickly
 from nonsmooth_jax.core.loop import Loop
 from nonsmooth_jax.core.progress import ProgressBar
 from nonsmooth_jax.core.result import Status
@@ -21,7 +22,6 @@ from nonsmooth_jax.lp.barrier.gram import arrange
 from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
 from nonsmooth_jax.lp.barrier.padding import pad, pad_program
 from nonsmooth_jax.lp.barrier.resources import ordering_of, refusal, step_work
-from nonsmooth_jax.lp.first_order.compilation import compiled_quickly
 from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.result import Answer, Interrupted
 from nonsmooth_jax.lp.verification import Verifier
@@ -120,8 +120,8 @@ def _judge(
 _verifier_of = jax.jit(Verifier, inline=True)
 
 
-def _compiled_advance() -> Any:
-    return compiled_quickly(search.advance, "watched", "progress")
+def _advance(watched: bool, *args: Any) -> Loop:
+    return search.advance(*args, watched=watched, progress=False)
 
 
 def _run_in_parts(
@@ -144,7 +144,7 @@ def _run_in_parts(
             stop = min(int(run.steps) + (0 if late else stride), max_steps)
             limits = lp.dtype.type(tol), np.int32(stop)
             run = jax.block_until_ready(
-                _compiled_advance()(judge, sparse, run, *limits, watched=watched, progress=False)
+                compiled_quickly(_advance, 1)(watched, judge, sparse, run, *limits)
             )
             over = late or int(run.status) != Status.MAX_STEPS or stop == max_steps
             if bar is not None:

@@ -8,6 +8,7 @@ from jax.experimental.sparse import BCOO
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
+from nonsmooth_jax.core.compilation import compiled_quickly
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.io import read_mps
 from nonsmooth_jax.linalg import as_operator
@@ -136,10 +137,10 @@ def test_the_sparse_normal_matrix_with_a_dense_column_and_traced_indices():
 
 def test_small_sparse_programs_of_any_shape_share_one_compilation():
     interior_point(random_model(0, 5, 9).program(sparse=True), tol=1e-6)
-    compiled = module._compiled_advance()._cache_size()
+    compiled = compiled_quickly(module._advance, 1)._cache_size()
     for rows in (3, 8, 30):
         interior_point(random_model(0, rows, 2 * rows).program(sparse=True), tol=1e-7, max_steps=99)
-    assert module._compiled_advance()._cache_size() == compiled
+    assert compiled_quickly(module._advance, 1)._cache_size() == compiled
 
 
 def test_budgets_and_an_unreachable_tolerance():
@@ -162,14 +163,14 @@ def test_a_run_in_parts_is_the_same_run_and_survives_ctrl_c(monkeypatch):
     for lp, answer in zip(programs, whole, strict=True):
         jax.tree.map(np.testing.assert_array_equal, interior_point(lp, tol=1e-8), answer)
 
-    advance = module._compiled_advance()
+    advance = compiled_quickly(module._advance, 1)
 
-    def interrupted(judge, pairs, run, *limits, **options):
+    def interrupted(watched, judge, sparse, run, *limits):
         if run.steps == 3:
             raise KeyboardInterrupt
-        return advance(judge, pairs, run, *limits, **options)
+        return advance(watched, judge, sparse, run, *limits)
 
-    monkeypatch.setattr(module, "_compiled_advance", lambda: interrupted)
+    monkeypatch.setattr(module, "compiled_quickly", lambda *_: interrupted)
     with pytest.raises(Interrupted) as caught:
         interior_point(programs[4], tol=1e-8)
     assert (caught.value.result.status, caught.value.result.steps) == (Status.MAX_STEPS, 3)
