@@ -8,6 +8,7 @@ import highspy
 import jax
 import numpy as np
 import scipy.sparse as sp
+from jax.extend.backend import get_backend
 
 from benchmarks import common
 from nonsmooth_jax import decomposition as dc
@@ -104,10 +105,13 @@ def time_peer(peer, whole, lower_bound, limit):
     return np.inf
 
 
-def compiled_bytes(problem):
-    """The arguments, results and working arrays of the compiled program."""
-    usage = jax.jit(dc.solve).lower(problem).compile().memory_analysis()
-    return usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
+def largest_program():
+    """The bytes of arguments, results and working arrays of the largest compiled program."""
+    usages = (program.get_compiled_memory_stats() for program in get_backend().live_executables())
+    return max(
+        usage.argument_size_in_bytes + usage.output_size_in_bytes + usage.temp_size_in_bytes
+        for usage in usages
+    )
 
 
 def compare(kind, count, options):
@@ -116,21 +120,19 @@ def compare(kind, count, options):
     def call():
         return dc.solve(dc.Problem(dc.Quadratic(**plants), capacity), tol=TOL)
 
+    jax.clear_caches()
     first, result = common.timed(call)
-    warm = common.median_time(call, repeats=5, budget=5)
+    warm = common.median_time(call, repeats=5, budget=3)
     whole, bound, rounds = assemble(plants, capacity), float(result.lower_bound), int(result.steps)
     solved = result.success and error(whole, result.x[0], bound) <= TOL
     peers = (solve_with_clarabel, solve_with_highs)
     times = [time_peer(peer, whole, bound, options.limit) for peer in peers]
-    memory = ""
-    if options.memory:
-        memory = compiled_bytes(dc.Problem(dc.Quadratic(**plants), capacity)) / 1e6
     common.print_row(
         kind,
         f"{count:,}",
         rounds,
         1e3 * warm / rounds,
-        memory,
+        largest_program() / 1e6,
         first,
         warm if solved else "failed",
         *(seconds if seconds < np.inf else f"over {options.limit:g}" for seconds in times),
@@ -144,8 +146,7 @@ def main():
     parser.add_argument("--kinds", choices=["LP", "QP"], nargs="+", default=["LP", "QP"])
     parser.add_argument("--products", type=int, default=10, help="variables of each plant")
     parser.add_argument("--resources", type=int, default=5)
-    parser.add_argument("--limit", type=float, default=15.0, help="seconds for each peer")
-    parser.add_argument("--memory", action="store_true", help="compile again, to read the memory")
+    parser.add_argument("--limit", type=float, default=12.0, help="seconds for each peer")
     options = common.configure(parser)
     ours = ("rounds", "ms a round", "MB", "first call s", "warm s")
     common.print_header("kind", "subsystems", *ours, "Clarabel s", "HiGHS s", "speed-up")

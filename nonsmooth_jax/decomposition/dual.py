@@ -9,7 +9,7 @@ import optax
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.decomposition import coordinator, mixing
-from nonsmooth_jax.decomposition.coordinator import Guess, Memory, Offer
+from nonsmooth_jax.decomposition.coordinator import Advice, Guess, Memory, Offer
 from nonsmooth_jax.decomposition.master import Master, Reading
 from nonsmooth_jax.decomposition.record import Record, negligible_price
 from nonsmooth_jax.decomposition.stepper import Stepper
@@ -37,6 +37,8 @@ class Dual(Master):
         self.unit = self.basis.per_coordinate(team.scale.price)
         self.size, self.signed = len(self.unit), netlist.resources
         nonnegative = self.basis.per_coordinate(netlist.one_sided) if netlist.resources else None
+        # Regularised, the function is smooth, so prices are right only to the root of its error.
+        tol = tol if regularization is None else tol * tol
         self.stepper = Stepper(method, self.unit, nonnegative, tol)
         self.capacity = self.basis.per_coordinate(netlist.capacity)
 
@@ -76,6 +78,17 @@ class Dual(Master):
 
     def floor(self, record: Record) -> Array:
         return -record.upper
+
+    def hear(
+        self, memory: Memory, leeway: Array, terms: Terms, reply: Reply, raw: Offer, record: Record
+    ) -> tuple[Memory, Advice, Guess, Offer]:
+        memory, advice, guess, offer = super().hear(memory, leeway, terms, reply, raw, record)
+        if self.regularization is not None:
+            # What is left of the true gap is then bias, which only a restart removes.
+            cost = self.team.scale.cost
+            share = jnp.minimum((record.upper - record.lower) / cost, 0.1)
+            advice = advice._replace(spent=advice.spent | (advice.gap <= 0.01 * share**2 * cost))
+        return memory, advice, guess, offer
 
     def restart(self, memory: Memory, record: Record, wanted: Array) -> Memory:
         if self.regularization is None:

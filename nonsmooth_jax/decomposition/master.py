@@ -142,6 +142,11 @@ class Master(Coordinator):
             best.sound & (not primal),
         )
         following = jnp.where(tree.all_finite(following), following, best.point)
+        if self.forgiving:
+            # No step can be told from noise while the best point's own error is much of the gap.
+            rough = best.error > jnp.maximum(0.2 * proved_gap, 4 * seen.error)
+            again = self.stepper.redirect(optimizer, best.point)
+            following, optimizer = tree.where(rough, again, (following, optimizer))
         shared = _Shared(following, optimizer, best, mixture, bounds)
         memory = Memory(shared, local._replace(payloads=payloads))
         return memory, advice, *self.recover(best.point, *averaged, raw)

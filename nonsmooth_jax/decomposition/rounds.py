@@ -25,7 +25,7 @@ from nonsmooth_jax.decomposition.team import Team
 # All the subproblems together may be wrong by this part of the tolerance.
 _ACCURACY_SHARE = 0.1
 # For a forgiving coordinator, they may also be wrong by this part of the present gap.
-_GAP_SHARE = 0.03
+_GAP_SHARE = 0.005
 
 
 class Shared(NamedTuple):

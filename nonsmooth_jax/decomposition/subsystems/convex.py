@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from nonsmooth_jax.core import loop, tree
 from nonsmooth_jax.core.batching import sequential_on_cpu
 from nonsmooth_jax.core.result import Status
+from nonsmooth_jax.core.tracing import Hoisted
 from nonsmooth_jax.core.types import Array, ArrayLike, PyTree
 from nonsmooth_jax.decomposition.subsystems.base import Reply, Request, Terms, member_axes
 from nonsmooth_jax.decomposition.subsystems.described import Described
@@ -90,7 +91,8 @@ def _solve(one: Convex, cost_size: Array, start: Array, request: Request) -> Rep
         x, before, book, floor, proof = now.state
         used = one.ports(x)
         ports, price = _charge(terms, used)
-        oracle = make_oracle(lambda x: request.weight * one.cost(x) + price @ one.ports(x), x)
+        priced = Hoisted(lambda x: request.weight * one.cost(x) + tree.vdot(price, one.ports(x)), x)
+        oracle = make_oracle(priced, x)
         lagrangian, slope = oracle.evaluate(x)
         conjugate = jnp.sum(price * used - terms.cost(ports))
         value = lagrangian - conjugate
