@@ -10,6 +10,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from nonsmooth_jax.core import loop
 from nonsmooth_jax.core.checks import is_concrete
+from nonsmooth_jax.core.compilation import compiled_quickly
 from nonsmooth_jax.core.derivatives import undefined_derivative
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.struct import Struct, static
@@ -25,7 +26,6 @@ from nonsmooth_jax.decomposition.record import Record
 from nonsmooth_jax.decomposition.result import DecompositionResult, State
 from nonsmooth_jax.decomposition.schedule import Phase, Settings
 from nonsmooth_jax.decomposition.team import Team
-from nonsmooth_jax.lp.first_order.compilation import compiled_quickly
 
 
 class Plan(Struct):
