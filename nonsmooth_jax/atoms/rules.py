@@ -25,14 +25,25 @@ class Role(enum.StrEnum):
     SMOOTH = "nsj_smooth_"  # The rule is the derivative everywhere.
     ORACLE = "nsj_oracle_"  # The rule is all that is known.
     UNIT = "nsj_unit_"  # A scale that cancels from the result.
+    DOMAIN = "nsj_domain_"  # A test of membership that forgives rounding.
+    DISTANCE = "nsj_distance_"  # The distance to a set, with its subgradient along a direction.
+
+
+def marked(role: Role, function: Callable[..., Any]) -> Callable[..., Any]:
+    """A copy of the function, with the role in its name."""
+
+    def copy(*args: Any) -> Any:
+        return function(*args)
+
+    copy.__name__ = copy.__qualname__ = role + function.__name__.lstrip("_")
+    return copy
 
 
 def with_rule(role: Role, *, static: tuple[int, ...] = ()) -> Callable[..., jax.custom_jvp]:
     """Like `jax.custom_jvp`, with `static` as its `nondiff_argnums`."""
 
     def decorate(function: Callable[..., Any]) -> jax.custom_jvp:
-        function.__name__ = function.__qualname__ = role + function.__name__.lstrip("_")
-        return jax.custom_jvp(function, nondiff_argnums=static)
+        return jax.custom_jvp(marked(role, function), nondiff_argnums=static)
 
     return decorate
 

@@ -46,6 +46,12 @@ def linear(function: Callable[..., Array], *jets: Jet) -> Jet:
     return Jet(value, function(*(jet.slope for jet in jets)), terms or None)
 
 
+def broadcast(jets: list[Jet]) -> list[Jet]:
+    """The jets in their common shape."""
+    shape = jnp.broadcast_shapes(*(jnp.shape(jet.value) for jet in jets))
+    return jax.tree.map(lambda array: jnp.broadcast_to(array, shape), jets)
+
+
 def choose(mask: Array, first: Jet, second: Jet) -> Jet:
     """`first` where the mask holds, else `second`."""
     return linear(lambda a, b: jnp.where(mask, a, b), first, second)

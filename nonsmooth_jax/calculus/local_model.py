@@ -183,8 +183,9 @@ class Oracles:
             jet, faults = self._expand(direction, ray)
             return jet.slope, jnp.asarray(any_flag(faults))
 
-        quiet = jnp.zeros((), self.dtype)
-        (gradient, alarms), fault = jax.grad(slope, (0, 1), has_aux=True)(self._pad(d), quiet)
+        quiet, direction = jnp.zeros((), self.dtype), self._pad(d)
+        direction += tilt(self.dtype) * generic(direction.shape, self.dtype)
+        (gradient, alarms), fault = jax.grad(slope, (0, 1), has_aux=True)(direction, quiet)
         sound = (alarms == 0) & ~fault & tree.all_finite(gradient)
         return Generator(gradient[: self.size], gradient[self.size :]), sound
 

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 
 from nonsmooth_jax.calculus.evaluate import Notes, run
 from nonsmooth_jax.calculus.jets import Jet
-from nonsmooth_jax.calculus.rules import elementwise, ordering, powers, spectral
+from nonsmooth_jax.calculus.rules import elementwise, objects, ordering, powers, spectral
 from nonsmooth_jax.calculus.rules.ray import Ray
 from nonsmooth_jax.calculus.rules.smooth import smooth
-from nonsmooth_jax.calculus.tracing.program import Facts, Kind, Node, Program
+from nonsmooth_jax.calculus.tracing.program import DISTANCE, DOMAIN, Facts, Kind, Node, Program
 from nonsmooth_jax.core.types import Array
 
 Rule = Callable[[Node, list[Jet], Ray], list[Jet]]
@@ -35,6 +35,8 @@ _AT_TIES: dict[str, Rule] = {
     **dict.fromkeys(COMPARISONS, elementwise.compare),
     **dict.fromkeys(STEPS, elementwise.step),
     **dict.fromkeys(REDUCTIONS, ordering.reduce_extreme),
+    DOMAIN: objects.domain,
+    DISTANCE: objects.distance,
     "sort": ordering.sort,
     "top_k": ordering.top_k,
     "eigh": spectral.eigenvalues,

@@ -1,5 +1,6 @@
 """The program as autodiff sees it, with a flag wherever its gradient might be no subgradient."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -12,7 +13,16 @@ from nonsmooth_jax.calculus.jets import Jet
 from nonsmooth_jax.calculus.one_sided import COMPARISONS, REDUCTIONS, STEPS
 from nonsmooth_jax.calculus.rules.elementwise import cancels, nearest_edge
 from nonsmooth_jax.calculus.rules.ray import rounding_between
-from nonsmooth_jax.calculus.tracing.program import Body, Facts, Kind, Node, Program
+from nonsmooth_jax.calculus.rules.spectral import as_read
+from nonsmooth_jax.calculus.tracing.program import (
+    DISTANCE,
+    DOMAIN,
+    Body,
+    Facts,
+    Kind,
+    Node,
+    Program,
+)
 from nonsmooth_jax.core.types import Array
 
 _COSTLY = (Kind.WEIGHTED, Kind.SMOOTH, Kind.CUSTOM, Kind.UNKNOWN)
@@ -46,14 +56,16 @@ class _Ordinary:
 
     def apply(self, node: Node, inputs: list[Jet], given: Any) -> tuple[list[Jet], Any]:
         values = [jet.value for jet in inputs]
+        if node.kind is Kind.KINK and node.name == "eigh":
+            values = [as_read(node, values[0])]
         central = node.kind is Kind.KINK and node.name == "abs"
         results = [atoms.abs(values[0])] if central else node.bind(*values)
         flag = None
         if node.is_nonsmooth:
             flag = _ties(node, *jax.lax.stop_gradient((values, results)))
         elif node.name == "select_n" and node.kind is Kind.LINEAR and node.before.shifted:
-            # Autodiff would carry a NaN back out of the branch that is not taken.
-            flag = [jnp.isnan(value) for value in values[1:]]
+            # Autodiff would carry a NaN back out of a branch that is not finite, and not taken.
+            flag = [~jnp.isfinite(value) for value in itertools.compress(values, node.moving)]
         return list(map(Jet, results)), flag
 
     def fill(self, jet: Jet, facts: Facts) -> Jet:
@@ -70,6 +82,8 @@ def _ties(node: Node, values: list[Array], results: list[Array]) -> Array | None
     if name in ("abs", "max", "min") and not node.before.bent:
         # These take the mean of their two slopes, which is what the two sides would give.
         return None
+    if name in (DOMAIN, DISTANCE):
+        return results[1] if name == DISTANCE else None
     if name == "abs" or node.kind is Kind.ROOT:
         return first == 0
     if name in ("max", "min", *COMPARISONS):

@@ -2,7 +2,7 @@
 
 On a box that is a clip. Otherwise Wolfe's method finds it, but needs about as many vertices as the
 nearest face has dimensions. So in high dimension, and on curved sets, a first-order method goes
-first, and Wolfe's method has only what that leaves.
+first, then a method for boxes that the code does not show, and Wolfe's has only what those leave.
 """
 
 import functools
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from nonsmooth_jax.calculus.boxes import clip_to_box, mix_corners
 from nonsmooth_jax.calculus.descent import descend
 from nonsmooth_jax.calculus.hoisting import hoisted
 from nonsmooth_jax.calculus.local_model import LocalModel, Oracles, flat, unflatten
@@ -102,30 +103,38 @@ def project(
         ray = None if cone is None else unit_ray(normal(-offset), jnp.zeros_like(best.label))
         return Offer(best._replace(vector=best.vector - target), ray, bound(offset))
 
+    def with_normal(point: Generator) -> Generator:
+        return point._replace(vector=point.vector + normal(-point.vector))
+
+    def try_corners(best: Generator, lower: Array) -> tuple[Generator, Array]:
+        mixed = with_normal(mix_corners(vertex, target))
+        better = tree.norm(mixed.vector) < tree.norm(best.vector)
+        return tree.where(better, mixed, best), jnp.fmax(lower, bound(mixed.vector))
+
     first = vertex(target)
     scale = jnp.maximum(tree.norm(first.vector), tree.norm(target))
     rounding = rounding_error(scale)
     threshold += relative * scale
     goal = threshold + rounding if stop_early else None
-    offset = first.vector - target
-    start, lower = first._replace(vector=offset + normal(-offset)), jnp.zeros_like(scale)
+    start, lower = with_normal(first._replace(vector=first.vector - target)), jnp.zeros_like(scale)
     magnitudes = jnp.abs(first.vector) + jnp.abs(target) + jnp.abs(start.vector)
 
     def solved(best: Generator) -> Nearest:
         return Nearest(*best, tree.norm(best.vector), rounding, magnitudes, jnp.array(True))
 
     if _is_box(model, cone):
-        low, high = (vertex(oracles.zero + side).vector - target for side in (-1, 1))
-        # The ends are the wrong way round only at a concave kink, where the steeper one counts.
-        steeper = jnp.where(jnp.abs(low) > jnp.abs(high), low, high)
-        offset = jnp.where(low > high, steeper, jnp.clip(0, low, high))
-        found = solved(first._replace(vector=offset + normal(-offset)))
+        found = solved(with_normal(first._replace(vector=clip_to_box(vertex, target))))
     elif not model.program.names(Kind.KINK, Kind.JUMP, Kind.ROOT):
         found = solved(start)
     else:
         if oracles.size > _SMALL or not model.program.is_polyhedral:
             rounded = hoisted(oracles.rounded, target)
             start, lower = descend(rounded, normal, bound, target, start, scale, goal, max_steps)
+        if oracles.size > _SMALL and model.program.is_polyhedral:
+            upper = tree.norm(start.vector)
+            done = upper - lower <= _CLOSE * rounding
+            done |= False if goal is None else (upper <= goal) | (lower > goal)
+            start, lower = jax.lax.cond(done, lambda *same: same, try_corners, start, lower)
         if oracles.size > _SMALL:
             # Each of Wolfe's steps is now costly, and is not spent on the last few digits.
             done = tree.norm(start.vector) - lower <= _CLOSE * rounding

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from nonsmooth_jax.atoms.rules import Role, marked
 from nonsmooth_jax.core import checks, tree
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.sets.arithmetic import settle
@@ -205,8 +206,10 @@ def _value(g: Function, x: PyTree) -> Array:
     valid = g._valid(wide)
     value = g._value(wide)
     fixed, point = jax.lax.stop_gradient((g, wide))
-    inside = fixed._in_domain(point, storage_error(jax.lax.stop_gradient(x)))
-    if inside is not True:
+    error = storage_error(jax.lax.stop_gradient(x))
+    if fixed._in_domain(point, error) is not True:
+        # As one call, in which the calculus can recognise the edge of the domain.
+        inside = jax.jit(marked(Role.DOMAIN, type(g)._in_domain))(fixed, point, error)
         value = jnp.where(inside, value, jnp.inf)
         valid &= ~jnp.isnan(tree.max_abs(point))
     return spoil_unless(valid, value)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from nonsmooth_jax.atoms.rules import Role, with_rule
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.functions.base import Function
@@ -17,7 +18,12 @@ def _value(g: Function, x: PyTree, smoothing: Array) -> Array:
     return g._value(z) + tree.vdot(away, away) / (2 * smoothing)
 
 
-envelope = jax.custom_jvp(_value)
+_of_convex, _of_nonconvex = with_rule(Role.SMOOTH)(_value), jax.custom_jvp(_value)
+
+
+def envelope(g: Function, x: PyTree, smoothing: Array) -> Array:
+    """The least `g(z) + |x - z|**2 / (2 * smoothing)`, which is smooth in x if `g` is convex."""
+    return (_of_convex if g.convex else _of_nonconvex)(g, x, smoothing)
 
 
 def _is_zero(tangent: Any) -> bool:
@@ -46,4 +52,5 @@ def _envelope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return envelope(*primals), change
 
 
-envelope.defjvp(_envelope_jvp, symbolic_zeros=True)
+_of_convex.defjvp(_envelope_jvp, symbolic_zeros=True)
+_of_nonconvex.defjvp(_envelope_jvp, symbolic_zeros=True)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nonsmooth_jax import atoms
+from nonsmooth_jax.atoms import rules
 from nonsmooth_jax.core import checks
 from nonsmooth_jax.core.types import Array, PyTree
 
@@ -77,7 +78,6 @@ class Labelled(NamedTuple):
 
     def norm(self, v: Array) -> Array:
         """The Euclidean norm of each group."""
-        # Scaled by a sum, because the calculus has no rule for a scattered maximum.
         return _norm(self, v, self.sum(jnp.abs(jax.lax.stop_gradient(v))))
 
     def atom(self, v: Array) -> Array:
@@ -90,7 +90,7 @@ Grouping = Along | Labelled
 
 def _norm(groups: Grouping, v: Array, size: Array) -> Array:
     """In units of each group's `size`, against overflow and underflow; derivative 0 at 0."""
-    unit = jnp.where((size > 0) & (size < jnp.inf), size, 1)
+    unit = rules.unit(size, ())
     square = groups.sum(jnp.square(v / groups.expand(unit)))
     return unit * jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 

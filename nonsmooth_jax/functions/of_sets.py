@@ -2,12 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
-from nonsmooth_jax import atoms
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.functions.base import Conjugate, Function, positive_steps
+from nonsmooth_jax.functions.distances import distance, half_squared_distance
 from nonsmooth_jax.functions.piecewise_linear import Zero
 from nonsmooth_jax.sets.arithmetic import normalised
 from nonsmooth_jax.sets.base import ConvexSet
@@ -74,7 +73,7 @@ class Distance(_OfSet):
     separable = False
 
     def _value(self, x: PyTree) -> Array:
-        return self.weight * atoms.l2_norm(ravel_pytree(tree.sub(x, self.set._project(x)))[0])
+        return self.weight * distance(self.set, x)
 
     def _prox(self, x: PyTree, step: PyTree) -> PyTree:
         nearest, reach = self.set._project(x), step * self.weight
@@ -100,8 +99,7 @@ class SquaredDistance(_OfSet):
     weight: PyTree = parameter(POSITIVE, 1.0, scalar=True)
 
     def _value(self, x: PyTree) -> Array:
-        away = tree.sub(x, self.set._project(x))
-        return self.weight * tree.vdot(away, away) / 2
+        return self.weight * half_squared_distance(self.set, x)
 
     def _prox(self, x: PyTree, step: PyTree) -> PyTree:
         def relax(v: Array, nearest: Array, step: Array) -> Array:

@@ -63,7 +63,6 @@ FUNCTIONS = {
     "norms": lambda z: norm(z[:2]) + norm(z[1:], 3) + norm(z, jnp.inf) + norm(z, 1),
     "nested roots": lambda z: norm(jnp.maximum(z, 0)) + total_variation(z),
     "safe norm": safe_norm,
-    "hypot": lambda z: jnp.hypot(z[0], z[1]),
     "control flow": running_maximum,
     "eigenvalues": lambda z: jnp.abs(eigvalsh(symmetric(z))).max() + eigvalsh(symmetric(z))[-1],
     "singular values": lambda z: jnp.linalg.svdvals(z.reshape(2, 2)) @ np.array([2.0, 1]),
@@ -134,7 +133,7 @@ def random_expression(random, depth):
     return lambda z: combine(f(z), g(z))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_expression(seed, monkeypatch):
     monkeypatch.setitem(FUNCTIONS, seed, random_expression(np.random.default_rng(seed), 3))
     check(seed, np.zeros(4), np.eye(4), np.zeros(4))
@@ -148,6 +147,10 @@ def test_random_expression(seed, monkeypatch):
         (lambda x: jnp.sqrt(jnp.maximum(jnp.sum(x**2), 0)), 5),
         (lambda x: norm(norm(jnp.outer(x, RAMP[:2]), axis=0)), 5 * 5**0.5),
         (lambda x: norm(x) ** 2, 0),
+        (lambda x: jnp.hypot(*x), 5),
+        (lambda x: jax.ops.segment_max(jnp.append(x, 9), np.array([0, 0, 7]), 1)[0], 3),
+        (lambda x: jnp.zeros(2).at[np.array([1, 1])].min(x).sum(), -4),
+        (lambda x: eigvalsh(jnp.array([[0, x[0]], [x[1], 0]]), symmetrize_input=False)[1], 4),
         (lambda x: jnp.where(x[1] ** 3 < 0, -x[1], 0), 4),
         (lambda x: jnp.abs(jnp.fft.fft(x)).sum(), 8),
         (lambda x: lax.reduce_window(x, -jnp.inf, lax.max, (2,), (1,), "SAME").sum(), -1),

@@ -19,8 +19,8 @@ def test_a_negative_subgradient_need_not_descend():
     assert_allclose(nsj.directional_derivative(f, [1, 0], steepest), -1)
 
 
-@pytest.mark.parametrize("magnitude", [jnp.abs, lambda w: jnp.sign(w) * w])
-def test_a_wide_lasso_in_a_few_steps(magnitude):
+@pytest.mark.parametrize("l1_norm", [lambda w: abs(w).sum(), lambda w: jnp.sign(w) @ w])
+def test_a_wide_lasso_in_a_few_steps(l1_norm):
     random = np.random.default_rng(0)
     X, y = random.normal(size=(20, 10_000)), random.normal(size=20)
     lam = 0.7 * np.abs(y @ X).max()
@@ -28,7 +28,7 @@ def test_a_wide_lasso_in_a_few_steps(magnitude):
 
     def certificate(w):
         def f(w):
-            return jnp.sum((X @ w - y) ** 2) / 2 + lam * magnitude(w).sum()
+            return jnp.sum((X @ w - y) ** 2) / 2 + lam * l1_norm(w)
 
         return nsj.optimality_certificate(f, w, max_steps=10)
 
@@ -40,17 +40,20 @@ def test_a_wide_lasso_in_a_few_steps(magnitude):
     assert np.array_equal(wrong.violated, np.abs(y @ X) > lam)
 
 
-def test_groups_and_total_variation_against_cvxpy():
-    y, x = np.random.default_rng(1).normal(size=60), cp.Variable(60)
-    groups = cp.sum(cp.norm(cp.reshape(x, (20, 3), "C"), axis=1))
-    cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + groups + cp.tv(x) / 4)).solve(cp.CLARABEL)
+def test_hundreds_of_coupled_kinks_against_cvxpy():
+    y, x = np.random.default_rng(1).normal(size=300), cp.Variable(300)
+    groups = cp.sum(cp.norm(cp.reshape(x, (100, 3), "C"), axis=1))
+    penalty = groups + cp.tv(x) / 4 + cp.sum_largest(x, 50) / 2
+    cp.Problem(cp.Minimize(cp.sum_squares(x - y) / 2 + penalty)).solve(cp.CLARABEL)
 
     def f(x):
-        penalty = jnp.linalg.norm(x.reshape(20, 3), axis=1).sum() + abs(jnp.diff(x)).sum() / 4
+        squares = jnp.sum(x.reshape(100, 3) ** 2, 1)
+        groups = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0).sum()
+        penalty = groups + abs(jnp.diff(x)).sum() / 4 + jax.lax.top_k(x, 50)[0].sum() / 2
         return jnp.sum((x - y) ** 2) / 2 + penalty
 
     # At 0 the penalty is its own directional derivative, so steepest descent is its prox.
-    assert_allclose(nsj.steepest_descent_direction(f, np.zeros(60)), x.value, atol=1e-4)
+    assert_allclose(nsj.steepest_descent_direction(f, np.zeros(300)), x.value, atol=1e-4)
 
 
 def test_rounding_off_concave_kinks_proves_nothing():
@@ -58,6 +61,15 @@ def test_rounding_off_concave_kinks_proves_nothing():
         return jnp.sum(2 * jax.nn.relu(x) - abs(x) + jnp.flip(x) / 2)
 
     assert_allclose(nsj.steepest_descent_direction(f, np.zeros(60)), -1.5)
+
+
+def test_the_shift_inside_a_softmax_is_no_kink():
+    def f(x):
+        return abs(x).sum() / 4 - jax.nn.log_softmax(x)[0]
+
+    # One step is too few for anything but a box.
+    direction = nsj.steepest_descent_direction(f, np.zeros(4), max_steps=1)
+    assert_allclose(direction, [0.5, 0, 0, 0], atol=1e-12)
 
 
 def test_a_huge_slope_does_not_hide_a_small_one_in_float32():

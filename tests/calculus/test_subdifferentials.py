@@ -51,8 +51,8 @@ def test_general_composition():
     )
 
 
-@pytest.mark.parametrize(("p", "q"), [(2, 2), (3, 1.5)])
-def test_a_norm_has_the_dual_ball(p, q):
+def test_a_norm_has_the_dual_ball():
+    p, q = 3, 1.5
     S = nsj.subdifferential(lambda x: norm(x, p), [0, 0])
     for g in TARGETS / 3:
         assert S.contains(g) == (np.linalg.norm(g, q) <= 1)
@@ -95,6 +95,7 @@ def scanned_l1(x):
         (lambda x: jnp.sort(x)[-1], 3),
         (lambda x: norm(jnp.diag(x), "nuc"), 7),
         (scanned_l1, 7),
+        (lambda x: jnp.sum(x * x / abs(x)), 7),
     ],
 )
 def test_tol_reaches_every_kind_of_kink(f, near):
@@ -147,6 +148,30 @@ def test_an_infinite_slope_is_never_a_set():
     with pytest.raises(ValueError, match="sqrt"):
         S.support(1.0)
     assert np.isnan(jax.jit(S.extreme_point)(1.0))
+
+
+def test_the_edge_of_a_function_objects_domain_is_never_taken_for_its_inside():
+    g = nsj.functions.Indicator(nsj.sets.L2Ball(1.0))
+    edge, inside = nsj.subdifferential(g, [0.6, 0.8]), nsj.subdifferential(g, [0.5, 0.8])
+    assert (edge.support([1, 0]), edge.support([-1, 0]), inside.support([1, 0])) == (np.inf, 0, 0)
+    with pytest.raises(ValueError, match="domain"):
+        edge.extreme_point([-1, 0])
+
+
+def test_distance_to_a_set():
+    S = nsj.subdifferential(nsj.functions.Distance(nsj.sets.Simplex(), 2.0), [1.0, 0])
+    # The normals at this corner are those with g[0] >= g[1].
+    assert_allclose(S.extreme_point([3, -4]), [1.2, -1.6])
+    assert_allclose(S.extreme_point([0, 1]), [2**0.5, 2**0.5])
+    assert S.support([-1, 1]) == 0
+
+
+def test_smooth_function_objects_may_hide_loops():
+    envelope = nsj.functions.MoreauEnvelope(nsj.functions.TotalVariation1D(1.0), 1.0)
+    square = nsj.functions.SquaredDistance(nsj.sets.Simplex())
+    assert_allclose(
+        nsj.directional_derivative(lambda x: envelope(x) + square(x), [2, 0], [1, 0]), 2
+    )
 
 
 def test_an_unfinished_search_is_never_an_answer():

@@ -56,6 +56,7 @@ def test_second_derivatives_on_and_off_a_kink():
 
 def test_nan_in_the_branch_not_taken():
     assert slope(lambda x: jnp.where(x > 1, x * jnp.log(x), x - 1), -1.0) == 1
+    assert slope(lambda x: jnp.where(x < 30, jnp.log1p(jnp.exp(x)), x), 1000.0) == 1
 
 
 def test_edge_of_the_domain():
@@ -107,7 +108,7 @@ def doubled_until_large(x):
         (lambda x: (x * lax.stop_gradient(doubled_until_large(x))).max(), True),
         (lambda x: nsj.from_oracle(lambda x: (x @ x, 2 * x))(x) + x.max(), True),
         (lambda x: jax.nn.logsumexp(x) + jax.random.normal(jax.random.key(0), 2) @ x, True),
-        (lambda x: jnp.zeros(2).at[np.array([0, 0])].max(x).sum(), False),
+        (lambda x: lax.sort((x, x), num_keys=2)[0][0], False),
         (lambda x: jnp.linalg.eigh(jnp.diag(x) + 1)[1][0, 0] ** 2, False),
         (through_a_reference, False),
     ],

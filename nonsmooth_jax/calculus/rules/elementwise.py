@@ -5,7 +5,8 @@ import jax.numpy as jnp
 
 from nonsmooth_jax.calculus import jets
 from nonsmooth_jax.calculus.jets import Jet, unknown_where
-from nonsmooth_jax.calculus.rules.ray import Ray, huber, rounding_between
+from nonsmooth_jax.calculus.rules.ray import Ray, rounding_between
+from nonsmooth_jax.calculus.rules.rounding import huber
 from nonsmooth_jax.calculus.rules.smooth import smooth
 from nonsmooth_jax.calculus.tracing.program import Node
 from nonsmooth_jax.core.types import Array
@@ -29,8 +30,10 @@ def extreme(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     a, b = inputs
     upwards = 1 if node.name == "max" else -1
     gap = _gap(node, a, b, ray)
-    result, tied = jets.choose(upwards * ray.sign(gap) > 0, a, b), gap.value == 0
-    tangent = result.slope
+    sign, tied = upwards * ray.sign(gap), gap.value == 0
+    result = jets.choose(sign > 0, a, b)
+    # Where rounding leaves the tangents tied too, take the mean, as `abs` does.
+    tangent = jnp.where(sign == 0, (a.slope + b.slope) / 2, result.slope)
     if ray.softens:
         excess = (huber(a.slope - b.slope) + 0.5) / 2 + ray.watch(tied, tangent.dtype)
         tangent = jnp.where(tied, (a.slope + b.slope) / 2 + upwards * excess, tangent)
@@ -47,7 +50,7 @@ def compare(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     """At a tie, a comparison compares the first coefficients that differ."""
     a, b = inputs
     gap = _gap(node, a, b, ray)
-    sign = _jump_sign(gap, ray)
+    sign = _jump_sign(node, gap, ray)
     on_kink = node.bind(sign, jnp.zeros_like(sign))[0]
     return [Jet(jnp.where(gap.value == 0, on_kink, node.bind(a.value, b.value)[0]))]
 
@@ -58,7 +61,7 @@ def step(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     value = jax.lax.stop_gradient(jet.value)
     edge = nearest_edge(node, value)
     gap = _gap(node, jet, Jet(edge), ray)
-    past = jnp.where(gap.value == 0, edge + _jump_sign(gap, ray) / 4, value)
+    past = jnp.where(gap.value == 0, edge + _jump_sign(node, gap, ray) / 4, value)
     return [Jet(node.bind(past)[0])]
 
 
@@ -86,8 +89,9 @@ def _gap(node: Node, a: Jet, b: Jet, ray: Ray) -> Jet:
     return ray.snap(jets.difference(a, b), rounding_between(node, a.value, b.value))
 
 
-def _jump_sign(gap: Jet, ray: Ray) -> Array:
-    ray.cannot_soften(gap.value == 0)
+def _jump_sign(node: Node, gap: Jet, ray: Ray) -> Array:
+    if not node.one_signed:
+        ray.cannot_soften(gap.value == 0)
     sign = ray.sign(gap)
     if ray.orders:
         ray.report((gap.value == 0) & jnp.isnan(sign))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from nonsmooth_jax.calculus import jets
 from nonsmooth_jax.calculus.jets import Jet, known_part, unknown_where
 from nonsmooth_jax.calculus.rules.ray import Ray, rounding_between
+from nonsmooth_jax.calculus.rules.rounding import rounded_maximum, rounded_ranking
 from nonsmooth_jax.calculus.tracing.program import Node
 from nonsmooth_jax.core.types import Array
 
@@ -43,7 +44,7 @@ def reduce_extreme(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     result = jets.linear(lambda part: jnp.sum(jnp.where(chosen, part, 0), -1), jet)
     tangent = result.slope
     if ray.softens:
-        tangent = _rounded_maximum(jet.slope, tied) + ray.watch(several, tangent.dtype)
+        tangent = rounded_maximum(jet.slope, tied) + ray.watch(several, tangent.dtype)
     tangent, *terms = (
         unknown_where(unknown, upwards * part)
         for unknown, part in zip(undecided, (tangent, *(result.terms or ())), strict=True)
@@ -54,19 +55,19 @@ def reduce_extreme(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
 def sort(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     """`sort` on one key, which carries the other operands along."""
     axis = node.params["dimension"]
-    order = _one_sided_order(node, inputs[0], axis, ray)
-    outputs = [jets.linear(_taker(order, axis), jet) for jet in inputs]
-    return [outputs[0]._replace(value=node.bind(*(jet.value for jet in inputs))[0]), *outputs[1:]]
+    keys, order = _one_sided_sort(node, inputs[0], axis, ray)
+    carried = [jets.linear(_taker(order, axis), jet) for jet in inputs[1:]]
+    return [keys._replace(value=node.bind(*(jet.value for jet in inputs))[0]), *carried]
 
 
 def top_k(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     """The largest entries and their indices."""
     axis = node.params.get("axis", -1)
     values, indices = node.bind(inputs[0].value)
-    order = _one_sided_order(node, jets.linear(jnp.negative, inputs[0]), axis, ray)
-    order = jax.lax.slice_in_dim(order, 0, node.params["k"], axis=axis)
-    largest = jets.linear(_taker(order, axis), inputs[0])
-    return [largest._replace(value=values), Jet(order.astype(indices.dtype))]
+    negated, order = _one_sided_sort(node, jets.linear(jnp.negative, inputs[0]), axis, ray)
+    head = functools.partial(jax.lax.slice_in_dim, start_index=0, limit_index=node.params["k"])
+    largest = jets.linear(lambda part: -head(part, axis=axis), negated)
+    return [largest._replace(value=values), Jet(head(order, axis=axis).astype(indices.dtype))]
 
 
 def clusters(ordered: Jet, rounding: Any, ray: Ray) -> Array:
@@ -88,9 +89,10 @@ def clusters(ordered: Jet, rounding: Any, ray: Ray) -> Array:
 _NEIGHBOURS = (slice(1, None), slice(None, -1))
 
 
-def _one_sided_order(node: Node, jet: Jet, axis: int, ray: Ray) -> Array:
-    """The indices that sort the array just along the ray."""
-    jet = jets.linear(lambda part: jnp.moveaxis(part, axis, -1), jax.lax.stop_gradient(jet))
+def _one_sided_sort(node: Node, given: Jet, axis: int, ray: Ray) -> tuple[Jet, Array]:
+    """The array as it is sorted just along the ray, and the indices that do so."""
+    given = jets.linear(lambda part: jnp.moveaxis(part, axis, -1), given)
+    jet = jax.lax.stop_gradient(given)
     rank = jet.value
     order = jax.lax.broadcasted_iota(jnp.int32, rank.shape, rank.ndim - 1)
     if rank.shape[-1] > 1:
@@ -99,12 +101,15 @@ def _one_sided_order(node: Node, jet: Jet, axis: int, ray: Ray) -> Array:
             jet = jets.linear(_taker(order, -1), jet)
             rounding = rounding_between(node, *(jet.value[..., s] for s in _NEIGHBOURS))
             rank = clusters(jet, rounding, ray)
-            ray.cannot_soften(rank[..., -1] < rank.shape[-1] - 1)
+            ray.cannot_soften(node.reorders & (rank[..., -1] < rank.shape[-1] - 1))
         keys = (rank, ray.signed(jet.slope), *map(known_part, jet.terms or ()))
         order = jax.lax.sort((*keys, order), num_keys=len(keys))[-1]
         if ray.orders:
             ray.report(jnp.isnan(jet.slope) & jnp.isfinite(jet.value))
-    return jnp.moveaxis(order, -1, axis)
+    result = jets.linear(_taker(order, -1), given)
+    if ray.softens and rank.shape[-1] > 1:
+        result = result._replace(tangent=rounded_ranking(result.slope, rank, ray))
+    return jax.tree.map(lambda part: jnp.moveaxis(part, -1, axis), (result, order))
 
 
 def _taker(order: Array, axis: int) -> Any:
@@ -114,13 +119,3 @@ def _taker(order: Array, axis: int) -> Any:
 def _axes_last(array: Array, axes: tuple[int, ...]) -> Array:
     kept = [axis for axis in range(array.ndim) if axis not in axes]
     return jnp.transpose(array, (*kept, *axes)).reshape(*(array.shape[axis] for axis in kept), -1)
-
-
-def _rounded_maximum(tangent: Array, tied: Array) -> Array:
-    """The Moreau envelope of the maximum, whose gradient is a projection on the simplex."""
-    fixed = jnp.where(tied, jax.lax.stop_gradient(tangent), -jnp.inf)
-    fixed -= jnp.max(fixed, -1, keepdims=True)
-    counts = jnp.arange(1, tied.shape[-1] + 1, dtype=tangent.dtype)
-    levels = (jnp.cumsum(jnp.sort(fixed, -1, descending=True), -1) - 1) / counts
-    weights = jnp.maximum(fixed - jnp.max(levels, -1, keepdims=True), 0)
-    return jnp.sum(weights * (jnp.where(tied, tangent, 0) - weights / 2), -1) + 0.5

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 
 from nonsmooth_jax.calculus import jets
 from nonsmooth_jax.calculus.jets import Jet, known_part, unknown_where
-from nonsmooth_jax.calculus.rules.ray import Ray, huber
+from nonsmooth_jax.calculus.rules.ray import Ray
+from nonsmooth_jax.calculus.rules.rounding import huber
 from nonsmooth_jax.calculus.rules.smooth import smooth
 from nonsmooth_jax.calculus.tracing.program import Node
 from nonsmooth_jax.core.types import Array
@@ -58,7 +59,7 @@ def product(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     """`a * b`, where a factor that vanishes makes up for what is not known of the other."""
     if not ray.orders or any(jet.tangent is None for jet in inputs):
         return smooth(node, inputs, ray)
-    a, b = _broadcast(inputs)
+    a, b = jets.broadcast(inputs)
 
     def excused(factor: Jet, other: Jet) -> Jet:
         vanishes = (other.value == 0) & ~jnp.isnan(other.slope) & jnp.isnan(factor.slope)
@@ -78,24 +79,22 @@ def product(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
 
 def quotient(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     """`a / b`, with l'Hôpital's rule at 0 / 0, as in code that scales a vector by its size."""
-    if not (ray.orders and node.before.shifted) or inputs[1].tangent is None:
+    may_vanish = node.before.shifted or (node.before.bent and ray.tol is not None)
+    if not (ray.orders and may_vanish) or inputs[1].tangent is None:
         return smooth(node, inputs, ray)
-    a, b = _broadcast(inputs)
-    limit = (a.value == 0) & (b.value == 0) & (jnp.abs(b.slope) > 0) & ~jnp.isnan(a.slope)
+    a, b = jets.broadcast(inputs)
+    # A divisor within reach of zero has the slope that it has there, so it needs that value too.
+    pair = ray.snap(jets.linear(lambda *parts: jnp.stack(parts), a, b))
+    limit = jnp.all(pair.value == 0, 0) & (jnp.abs(pair.slope[1]) > 0) & ~jnp.isnan(a.slope)
     ray.cannot_soften(limit)
     (regular,) = smooth(node, [a, _away_from(limit, b)], ray)
     divisor = jnp.where(limit, b.slope, 1)
-    value = jnp.where(limit, a.slope, 0) / divisor
+    value = jnp.where(limit, pair.slope[0], 0) / divisor
     top, bottom = a.term(ray.index(2)), jnp.where(value == 0, 0, b.term(ray.index(2)))
     tangent = (known_part(top) - value * known_part(bottom)) / divisor
     tangent = unknown_where(jnp.isnan(top) | jnp.isnan(bottom), tangent)
     unknown = tuple(jnp.full_like(value, jnp.nan) for _ in ray.orders)
     return [jets.choose(limit, Jet(value, tangent, unknown), regular)]
-
-
-def _broadcast(inputs: list[Jet]) -> list[Jet]:
-    shape = jnp.broadcast_shapes(*(jnp.shape(jet.value) for jet in inputs))
-    return jax.tree.map(lambda array: jnp.broadcast_to(array, shape), inputs)
 
 
 def _away_from(mask: Array, jet: Jet) -> Jet:

@@ -146,12 +146,6 @@ _watch.defvjp(
 )
 
 
-def huber(tangent: Array) -> Array:
-    """`|tangent|`, rounded off within 1 of zero."""
-    slope = jax.lax.stop_gradient(jnp.clip(tangent, -1, 1))
-    return slope * (tangent - slope / 2)
-
-
 def rounding_between(node: Node, first: Array, second: Array) -> Array | None:
     """How far apart rounding may leave equal numbers that come from a spectrum, if they do."""
     if not node.before.spectral_size:

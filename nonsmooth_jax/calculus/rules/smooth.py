@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from nonsmooth_jax.calculus import jets
 from nonsmooth_jax.calculus.directions import generic
 from nonsmooth_jax.calculus.jets import Jet, known_part, unknown_where
 from nonsmooth_jax.calculus.rules.ray import Ray
@@ -21,10 +22,12 @@ _ENTRYWISE = (Kind.ELEMENTWISE, Kind.POWER, Kind.ROOT)
 
 def smooth(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     """Taylor's theorem: exact to second order, and beyond where the inputs start no earlier."""
+    entrywise = node.kind in _ENTRYWISE or node.name == "div"
+    if entrywise:
+        inputs = jets.broadcast(inputs)
     moving = [jet for jet in inputs if jet.tangent is not None]
     primals, tangents = [jet.value for jet in moving], [jet.slope for jet in moving]
     values = node.bind(*(jet.value for jet in inputs))
-    entrywise = node.kind in _ENTRYWISE
 
     def function(*primals: Array) -> list[Array]:
         rest = iter(primals)
@@ -36,9 +39,7 @@ def smooth(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
         if not entrywise:
             return changes
         finite = jnp.isfinite(values[0])
-        return [
-            known_part(jnp.where(finite, c, 0) if c.shape == finite.shape else c) for c in changes
-        ]
+        return [known_part(jnp.where(finite, change, 0)) for change in changes]
 
     def jacobian(changes: list[Array], at: list[Array] = primals) -> list[Array]:
         return jax.jvp(function, at, guard(changes))[1]

@@ -6,6 +6,7 @@ Zero singular values move as the singular values of the change, restricted to th
 Reference: Lewis and Sendov, "Nonsmooth analysis of singular values", Set-Valued Analysis 13 (2005).
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -13,26 +14,36 @@ import jax.numpy as jnp
 
 from nonsmooth_jax.atoms.rules import matmul
 from nonsmooth_jax.atoms.spectral import spectral_rounding
+from nonsmooth_jax.calculus import jets
 from nonsmooth_jax.calculus.jets import Jet, known_part, unknown_where
 from nonsmooth_jax.calculus.rules.ordering import clusters
-from nonsmooth_jax.calculus.rules.ray import Ray, huber
+from nonsmooth_jax.calculus.rules.ray import Ray
+from nonsmooth_jax.calculus.rules.rounding import huber, rounded_ranking
 from nonsmooth_jax.calculus.tracing.program import Node
 from nonsmooth_jax.core.types import Array
 
 
 def eigenvalues(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     """The rule for `eigh`, whose vectors are not differentiated."""
-    (matrix,) = inputs
+    matrix = jets.linear(functools.partial(as_read, node), inputs[0])
     V, values = node.bind(matrix.value)
     rounding = spectral_rounding(values, V.shape[-1])
     groups = clusters(Jet(values, _diagonal(V, matrix.slope, V)), rounding, ray)
-    ray.cannot_soften(groups[..., -1] < groups.shape[-1] - 1)
 
     def rates(change: Array) -> Array:
         return _split_ties(matmul(_adjoint(V), matmul(change, V)), groups)
 
     values = _level(values, groups, jnp.abs(values) <= rounding)
-    return [Jet(V), _expand(values, rates, matrix, ray)]
+    result = _expand(values, rates, matrix, ray)
+    if ray.softens:
+        result = result._replace(tangent=rounded_ranking(result.slope, groups, ray))
+    return [Jet(V), result]
+
+
+def as_read(node: Node, matrix: Array) -> Array:
+    """The symmetric matrix that `eigh` makes of the one triangle that it reads."""
+    lower = jnp.tri(matrix.shape[-1], dtype=bool)
+    return jnp.where(lower if node.params["lower"] else lower.T, matrix, _adjoint(matrix))
 
 
 def singular_values(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
@@ -44,7 +55,7 @@ def singular_values(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     padding = [(0, 0)] * (values.ndim - 1) + [(0, 1)]
     padded = Jet(jnp.pad(values, padding), jnp.pad(_diagonal(U, matrix.slope, V), padding))
     groups = clusters(padded, rounding, ray)
-    tied, vanishing = groups[..., :-1] == groups[..., 1:], groups[..., :-1] == groups[..., -1:]
+    vanishing = groups[..., :-1] == groups[..., -1:]
     groups, kept = groups[..., :-1], ~vanishing[..., None, :]
 
     def rates(change: Array) -> Array:
@@ -58,9 +69,8 @@ def singular_values(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
 
     result = _expand(_level(values, groups, vanishing), rates, matrix, ray)
     if ray.softens:
-        # Convex only if each tied value weighs at least as much as the next.
-        order = jnp.diff(ray.watch(tied, values.dtype), prepend=0)
-        result = result._replace(tangent=result.slope + order)
+        ranked = -rounded_ranking(-result.slope, groups, ray)
+        result = result._replace(tangent=ranked + ray.watch(vanishing, values.dtype))
     return [result, *map(Jet, node.bind(matrix.value)[1:])]
 
 

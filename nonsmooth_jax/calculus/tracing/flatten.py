@@ -10,7 +10,16 @@ from jax.extend.core import JaxprEqn, Literal
 
 from nonsmooth_jax.atoms.rules import Role
 from nonsmooth_jax.calculus.tracing import primitives
-from nonsmooth_jax.calculus.tracing.program import Body, Facts, Kind, Node, is_inexact, join
+from nonsmooth_jax.calculus.tracing.decompositions import decomposition
+from nonsmooth_jax.calculus.tracing.program import (
+    CURVED_KINKS,
+    Body,
+    Facts,
+    Kind,
+    Node,
+    is_inexact,
+    join,
+)
 from nonsmooth_jax.core.checks import is_concrete
 
 _CURVED = (Kind.ELEMENTWISE, Kind.SMOOTH, Kind.POWER, Kind.ROOT, Kind.CUSTOM, Kind.UNKNOWN)
@@ -31,6 +40,7 @@ class Flattener:
         self.data: dict[int, Any] = {}
         self._facts: list[Facts] = []
         self._numbers: dict[int, float] = {}
+        self._squares: set[int] = set()
 
     def slot(self, facts: Facts) -> int:
         """A new slot."""
@@ -72,11 +82,15 @@ class Flattener:
         before = join(*facts)
         node = Node(eqn.primitive, params, eqn.ctx, name, Kind.CONSTANT, tuple(inputs), (), before)
         after = None
-        if name in primitives.CALLS and before.varying:
+        moving = tuple(f.moving for f in facts)
+        marked = primitives.marked_call(eqn, moving)
+        if name in primitives.CALLS and before.varying and not marked:
             return self._inline(params.get("jaxpr") or params["call_jaxpr"], inputs, nodes)
         if not before.moving:
             node = dataclasses.replace(node, kind=Kind.DISCRETE if before.varying else node.kind)
-        elif (simpler := primitives.decomposition(eqn)) is not None:
+        elif marked:
+            node = dataclasses.replace(node, name=marked[0], kind=marked[1])
+        elif (simpler := decomposition(eqn)) is not None:
             shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
             return self._inline(jax.make_jaxpr(simpler)(*shapes), inputs, nodes)
         elif name in primitives.CUSTOM_CALLS:
@@ -91,19 +105,34 @@ class Flattener:
         elif name in ("scan", "cond", *primitives.CHECKPOINTS):
             bodies, after = self._control(eqn, inputs)
             node = dataclasses.replace(node, kind=Kind.CONTROL, bodies=bodies)
-        elif not (name == "stop_gradient" and self.honour_rules):
+        elif not (name == "stop_gradient" and (self.honour_rules or primitives.is_shift(eqn))):
             exponent = primitives.fixed_exponent(eqn, self._numbers.get(inputs[-1]))
-            kind = primitives.classify(eqn, [f.moving for f in facts], exponent)
+            kind = primitives.classify(eqn, moving, exponent)
             if before.spectral_size and name in ("add", "sub") and _is_real(eqn):
                 kind = Kind.KINK  # Its result may be a zero that rounding has hidden.
-            node = dataclasses.replace(node, kind=kind, exponent=exponent or 1.0)
+            one_signed = kind is Kind.JUMP and self._is_sum_of_squares(inputs)
+            node = dataclasses.replace(
+                node, kind=kind, exponent=exponent or 1.0, one_signed=one_signed
+            )
         if after is None:
             after = [_result_facts(node, eqn, facts, index) for index in range(len(eqn.outvars))]
         outputs = tuple(map(self.slot, after))
+        sizes = tuple(getattr(variable.aval, "shape", ()) for variable in eqn.invars)
+        node = dataclasses.replace(node, moving=moving, shapes=sizes)
         nodes.append(dataclasses.replace(node, outputs=outputs, after=tuple(after)))
+        summed = [slot for slot, v in zip(inputs, eqn.invars, strict=True) if is_inexact(v.aval)]
+        if (primitives.is_square(eqn, node) and not before.bent) or (
+            (name in primitives.SUMS or node.kind is Kind.ROOT)
+            and self._is_sum_of_squares(summed[:1] if node.kind is Kind.ROOT else summed)
+        ):
+            self._squares.update(outputs)
         if name in ("convert_element_type", "broadcast_in_dim") and inputs[0] in self._numbers:
             self._numbers[outputs[0]] = self._numbers[inputs[0]]
         return outputs
+
+    def _is_sum_of_squares(self, slots: Sequence[int]) -> bool:
+        """Whether each is 0 or a sum of squares of smooth functions, or a root of such a sum."""
+        return all(slot in self._squares or self._numbers.get(slot) == 0 for slot in slots)
 
     def _control(self, eqn: JaxprEqn, inputs: list[int]) -> tuple[tuple[Body, ...], list[Facts]]:
         if eqn.primitive.name == "scan":
@@ -155,7 +184,7 @@ def _result_facts(node: Node, eqn: JaxprEqn, inputs: list[Facts], index: int) ->
         varying=True,
         moving=before.moving and kind is not Kind.JUMP and is_inexact(eqn.outvars[index].aval),
         bent=before.bent or node.is_nonsmooth,
-        curved=before.curved or kind in _CURVED or spectral,
+        curved=before.curved or kind in _CURVED or node.name in CURVED_KINKS,
         shifted=before.shifted or kind is Kind.JUMP or spectral or reordered,
         spectral_size=max(before.spectral_size, size),
         degree=0.0 if kind is Kind.JUMP else degree,

@@ -1,10 +1,7 @@
 """Which of JAX's primitives are smooth and which have kinks. Any not listed is unknown."""
 
-import functools
-import itertools
-import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,8 +9,7 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
 from nonsmooth_jax.atoms.rules import Role
-from nonsmooth_jax.calculus.tracing.program import Kind, is_inexact
-from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.calculus.tracing.program import DISTANCE, DOMAIN, Kind, Node, is_inexact
 
 _NAMES = {
     Kind.CONSTANT: "is_finite",
@@ -30,18 +26,24 @@ _NAMES = {
     Kind.SMOOTH: """
         dot_general conv_general_dilated reduce_prod cumprod cumlogsumexp scatter-mul cholesky lu qr
         triangular_solve tridiagonal_solve custom_linear_solve bcoo_dot_general bcsr_dot_general
-        coo_matvec coo_matmat csr_matvec csr_matmat""",
+        coo_matvec coo_matmat csr_matvec csr_matmat polynomial""",
     Kind.KINK: "abs max min reduce_max reduce_min sort top_k eigh svd",
     Kind.JUMP: "lt le gt ge eq ne lt_to le_to eq_to sign floor ceil round argmax argmin",
 }
 _KINDS = {name: kind for kind, names in _NAMES.items() for name in names.split()}
 _PRODUCTS = ("mul", "dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general")
 _EXPONENTS = {"sqrt": 1 / 2, "cbrt": 1 / 3, "square": 2.0}
-_LARGEST_WINDOW = 128
+_SHIFTING = ("logsumexp", "log_softmax", "_softmax_deprecated")
+_JAX = os.path.dirname(jax.__file__) + os.sep
 
 CALLS = ("jit", "pjit", "closed_call", "core_call")
 CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 CHECKPOINTS = ("remat2", "checkpoint")
+# Each entry of the result is a sum of entries of the floating inputs.
+SUMS = (
+    *("add", "reduce_sum", "scatter-add", "convert_element_type", "broadcast_in_dim"),
+    *("reshape", "squeeze", "transpose", "slice", "split", "unstack"),
+)
 
 
 def classify(eqn: JaxprEqn, moving: Sequence[bool], exponent: float | None) -> Kind:
@@ -104,42 +106,39 @@ def custom_role(eqn: JaxprEqn) -> tuple[str, Role | None]:
     for role in Role:
         if name.startswith(role):
             return "from_oracle" if role is Role.ORACLE else name.removeprefix(role), role
-    if not path.startswith(os.path.dirname(jax.__file__) + os.sep):
+    if not path.startswith(_JAX):
         return name, None
     if name in ("relu", "relu6"):
         return name, Role.KINKED
     return name, None if name in ("_custom_root", "_frexp") else Role.SMOOTH
 
 
-def decomposition(eqn: JaxprEqn) -> Callable[..., Array] | None:
-    """The same operation in terms of simpler ones, for those that have no rule of their own."""
-    name, params = eqn.primitive.name, eqn.params
-    extreme = jax.lax.max if name.endswith("max") else jax.lax.min
-    if name == "clamp":
-        return lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)
-    if name == "rem":
-        return lambda x, y: x - y * jnp.trunc(x / y)
-    if name == "abs" and jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.complexfloating):
-        return lambda z: jnp.sqrt(jnp.square(z.real) + jnp.square(z.imag))
-    if name in ("cummax", "cummin"):
-        return lambda x: jax.lax.associative_scan(extreme, x, params["reverse"], params["axis"])
-    if name in ("reduce_window_max", "reduce_window_min"):
-        small = math.prod(params["window_dimensions"]) <= _LARGEST_WINDOW
-        return functools.partial(_pool, eqn) if small else None
-    return None
+def marked_call(eqn: JaxprEqn, moving: Sequence[bool]) -> tuple[str, Kind] | None:
+    """The name and kind of a call that has a rule of its own, and so is not inlined."""
+    name = eqn.params.get("name", "") if eqn.primitive.name in CALLS else ""
+    if name.startswith(Role.DOMAIN):
+        return DOMAIN, Kind.JUMP
+    # The rule takes the set to be fixed: its last four inputs are the point and the query.
+    return (
+        (DISTANCE, Kind.KINK) if name.startswith(Role.DISTANCE) and not any(moving[:-4]) else None
+    )
 
 
-def _pool(eqn: JaxprEqn, x: Array) -> Array:
-    params, shape = eqn.params, eqn.outvars[0].aval.shape
-    reduce, neutral = (jnp.max, -jnp.inf) if "max" in eqn.primitive.name else (jnp.min, jnp.inf)
-    edges = zip(params["padding"], params["base_dilation"], strict=True)
-    x = jax.lax.pad(x, jnp.array(neutral, x.dtype), [(*pad, step - 1) for pad, step in edges])
-    sizes = zip(params["window_dimensions"], params["window_dilation"], strict=True)
-    strides, shifts = params["window_strides"], []
-    for corner in itertools.product(*(range(0, size * step, step) for size, step in sizes)):
-        ends = [c + (n - 1) * s + 1 for c, n, s in zip(corner, shape, strides, strict=True)]
-        shifts.append(jax.lax.slice(x, corner, ends, strides))
-    return reduce(jnp.stack(shifts), 0)
+def is_shift(eqn: JaxprEqn) -> bool:
+    """Whether a `stop_gradient` holds the maximum that JAX's softmax subtracts and adds back."""
+    frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else ()
+    return any(f.function_name in _SHIFTING and f.file_name.startswith(_JAX) for f in frames)
+
+
+def is_square(eqn: JaxprEqn, node: Node) -> bool:
+    """Whether the equation is an even power, or the inner product of a real array with itself."""
+    if node.name != "dot_general":
+        return node.kind is Kind.POWER and node.exponent % 2 == 0
+    summed, batched = eqn.params["dimension_numbers"]
+    paired = summed[0] == summed[1] and batched[0] == batched[1]
+    whole = eqn.outvars[0].aval.ndim == len(batched[0])
+    real = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating)
+    return node.inputs[0] == node.inputs[1] and paired and whole and real
 
 
 def scan_counts(params: dict[str, Any]) -> tuple[int, int]:

@@ -13,6 +13,11 @@ from jax.extend.core import Literal, Primitive
 
 from nonsmooth_jax.core.types import Array
 
+# The names of two calls that the function objects mark, and that have rules of their own.
+DOMAIN = "the edge of a function object's domain"
+DISTANCE = "the distance to a set"
+CURVED_KINKS = ("eigh", "svd", DISTANCE)
+
 
 class Kind(enum.Enum):
     """What an operation does to the arrays that depend on x."""
@@ -77,7 +82,17 @@ class Body(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Node:
-    """One operation. `before` joins the facts of its inputs, and `after` has each output's."""
+    """One operation.
+
+    Attributes:
+        before: The joined facts of its inputs.
+        after: The facts of each output.
+        moving: Whether each input has a tangent.
+        shapes: The shape of each input.
+        exponent: That of a power or a root.
+        one_signed: It compares a sum of squares with 0, so almost all directions agree.
+        reorders: The objective uses the order that it finds, not only the sorted values.
+    """
 
     primitive: Primitive
     params: dict[str, Any]
@@ -88,7 +103,11 @@ class Node:
     outputs: tuple[int, ...]
     before: Facts
     after: tuple[Facts, ...] = ()
+    moving: tuple[bool, ...] = ()
+    shapes: tuple[tuple[int, ...], ...] = ()
     exponent: float = 1.0
+    one_signed: bool = False
+    reorders: bool = False
     bodies: tuple[Body, ...] = ()
 
     def bind(self, *values: Array) -> list[Array]:
@@ -126,7 +145,7 @@ class Program:
     @property
     def is_polyhedral(self) -> bool:
         """Whether the subdifferential has only flat faces."""
-        return not (self.names(Kind.ROOT) or {"eigh", "svd"} & {*self.names(Kind.KINK)})
+        return not (self.names(Kind.ROOT) or {*CURVED_KINKS} & {*self.names(Kind.KINK)})
 
     @functools.cached_property
     def _key(self) -> Hashable:
@@ -154,7 +173,7 @@ _RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 def _fingerprint(item: Any) -> Hashable:
     if isinstance(item, Node):
         wiring = (item.primitive, item.name, item.kind, item.inputs, item.outputs, item.exponent)
-        return wiring, _fingerprint((item.params, item.bodies))
+        return wiring, item.one_signed, item.shapes, _fingerprint((item.params, item.bodies))
     if isinstance(item, tuple | list):
         return tuple(map(_fingerprint, item))
     if isinstance(item, dict):

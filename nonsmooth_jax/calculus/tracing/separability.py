@@ -26,7 +26,7 @@ def is_separable(program: Program) -> bool:
         given = {layouts[slot] for slot in node.inputs if slot in layouts}
         layout = given.pop() if len(given) == 1 else None
         if layout is not None and node.name in _REARRANGEMENTS:
-            layout = (layout, node.name, repr(node.params))
+            layout = (layout, node.name, node.shapes, repr(node.params))
         elif not (node.name in _ENTRYWISE_NAMES or node.kind in _ENTRYWISE_KINDS):
             layout = None
         if layout is None and _couples_kinks(node, sum(slot in layouts for slot in node.inputs)):

@@ -83,6 +83,8 @@ def _keep_wanted(body: Body, outputs: Iterable[int]) -> Body:
             node = dataclasses.replace(node, kind=Kind.CONSTANT, bodies=())
         if node.kind is Kind.KINK and _uses_vectors(node, used):
             node = dataclasses.replace(node, kind=Kind.UNKNOWN, name=f"{node.name} (its vectors)")
+        if node.name in ("sort", "top_k") and any(used[1:]):
+            node = dataclasses.replace(node, reorders=True)
         if node.kind not in (Kind.CONSTANT, Kind.UNIT):
             wanted.update(node.inputs)
         if node.bodies:
@@ -118,12 +120,12 @@ def _prune(body: Body) -> Body:
 
 
 def _orders(objective: Body) -> tuple[float, ...]:
-    """Higher-order terms matter only where a root or a jump can bring them down to first order."""
+    """Higher-order terms matter only where a root, a jump or a quotient can lower their order."""
     nodes = list(objective.walk())
     needed = [1 / node.exponent for node in nodes if node.kind is Kind.ROOT]
     jumps = [node for node in nodes if node.kind is Kind.JUMP]
-    divides = any(node.kind is Kind.ELEMENTWISE and node.name == "div" for node in nodes)
-    if not (needed or any(divides or node.before.curved for node in jumps)):
+    quotients = [node for node in nodes if node.kind is Kind.ELEMENTWISE and node.name == "div"]
+    if not (needed or any(n.before.curved for n in jumps) or any(n.before.bent for n in quotients)):
         return ()
     products = (node for node in nodes if node.kind is Kind.POWER or node.name == "mul")
     degrees = sorted({node.after[0].degree for node in products if node.after[0].degree > 1})

@@ -1,0 +1,43 @@
+"""Calls that the function objects mark, because their code would mislead the other rules."""
+
+import jax
+import jax.numpy as jnp
+
+from nonsmooth_jax.calculus.jets import Jet
+from nonsmooth_jax.calculus.rules.ray import Ray
+from nonsmooth_jax.calculus.tracing.program import Node
+from nonsmooth_jax.core import tree
+
+_PAST_ROUNDING = 1024
+
+
+def domain(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
+    """A function object's domain forgives rounding, so it is tested a short step along the ray."""
+    inputs = jax.lax.stop_gradient(inputs)
+    if ray.softens:  # The direction may then be of any length, and other passes find the edge.
+        return list(map(Jet, node.bind(*(jet.value for jet in inputs))))
+    moving = [jet for jet in inputs if jet.tangent is not None]
+    size, speed = tree.norm([j.value for j in moving]), tree.max_abs([j.slope for j in moving])
+    limits = jnp.finfo(size.dtype)
+    length = (_PAST_ROUNDING * limits.eps * size + limits.tiny**0.5) / jnp.where(speed, speed, 1)
+    length += 0 if ray.tol is None else ray.tol
+    point = [
+        j.value if j.tangent is None else tree.add_scaled(j.value, length, ray.signed(j.slope))
+        for j in inputs
+    ]
+    return list(map(Jet, node.bind(*point)))
+
+
+def distance(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
+    """The distance to a set, whose call gives the subgradient that lies furthest along the ray."""
+    point = inputs[-4]
+    query = (ray.signed(point.slope), 0 if ray.tol is None else ray.tol, ray.softens)
+    query_arrays = [jnp.asarray(part, point.value.dtype) for part in query]
+    value, inside, normal = node.bind(
+        *(jet.value for jet in inputs[:-3]), *jax.lax.stop_gradient(query_arrays)
+    )
+    tangent = tree.vdot(normal, point.slope)
+    if ray.softens:
+        tangent += ray.watch(inside, tangent.dtype) - inside * tree.vdot(normal, normal) / 2
+    unknown = tuple(jnp.full_like(value, jnp.nan) for _ in ray.orders)
+    return [Jet(jnp.where(inside, 0, value), tangent, unknown or None), Jet(inside), Jet(normal)]

@@ -1,0 +1,87 @@
+"""Operations that have no one-sided rule, in terms of those that have."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
+
+from nonsmooth_jax.atoms.norms import l2_norm
+from nonsmooth_jax.atoms.rules import Role
+from nonsmooth_jax.calculus.tracing.primitives import custom_role
+from nonsmooth_jax.core.types import Array
+
+_LARGEST_WINDOW = 128
+# Newer versions of JAX trace these as single operations.
+_COMPOSITES = ("SearchSorted", "Einsum", "Ldexp", "CheckpointName")
+
+
+def decomposition(eqn: JaxprEqn) -> Callable[..., Any] | None:
+    """The same operation in terms of simpler ones, for those that have no rule of their own."""
+    name, params = eqn.primitive.name, eqn.params
+    extreme = jax.lax.max if name.endswith("max") else jax.lax.min
+    if name == "clamp":
+        return lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high)
+    if name == "call_hi_primitive" and type(params["_prim"]).__name__ in _COMPOSITES:
+        return functools.partial(eqn.primitive.to_lojax, **params)
+    if name == "custom_jvp_call" and custom_role(eqn) == ("hypot", Role.SMOOTH):
+        return _hypot
+    if name == "rem":
+        return lambda x, y: x - y * jnp.trunc(x / y)
+    if name == "abs" and jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.complexfloating):
+        return lambda z: jnp.sqrt(jnp.square(z.real) + jnp.square(z.imag))
+    if name in ("cummax", "cummin"):
+        return lambda x: jax.lax.associative_scan(extreme, x, params["reverse"], params["axis"])
+    if name in ("reduce_window_max", "reduce_window_min"):
+        small = math.prod(params["window_dimensions"]) <= _LARGEST_WINDOW
+        return functools.partial(_pool, eqn) if small else None
+    if name in ("scatter-max", "scatter-min") and eqn.outvars[0].aval.size:
+        return functools.partial(_scatter_extreme, eqn, extreme)
+    return None
+
+
+def _hypot(x: Array, y: Array) -> tuple[Array, Array, Array]:
+    """The length and the unit vector, for which JAX 0.12 has a rule that ignores the kink."""
+    length = l2_norm(jnp.stack(jnp.broadcast_arrays(x, y)), 0)
+    return length, x / length, y / length
+
+
+def _pool(eqn: JaxprEqn, x: Array) -> Array:
+    params, shape = eqn.params, eqn.outvars[0].aval.shape
+    reduce, neutral = (jnp.max, -jnp.inf) if "max" in eqn.primitive.name else (jnp.min, jnp.inf)
+    edges = zip(params["padding"], params["base_dilation"], strict=True)
+    x = jax.lax.pad(x, jnp.array(neutral, x.dtype), [(*pad, step - 1) for pad, step in edges])
+    sizes = zip(params["window_dimensions"], params["window_dilation"], strict=True)
+    strides, shifts = params["window_strides"], []
+    for corner in itertools.product(*(range(0, size * step, step) for size, step in sizes)):
+        ends = [c + (n - 1) * s + 1 for c, n, s in zip(corner, shape, strides, strict=True)]
+        shifts.append(jax.lax.slice(x, corner, ends, strides))
+    return reduce(jnp.stack(shifts), 0)
+
+
+def _scatter_extreme(
+    eqn: JaxprEqn, extreme: Callable[..., Array], x: Array, indices: Array, updates: Array
+) -> Array:
+    """Line each entry up behind its updates, and take running extremes within those runs."""
+
+    def scatter(numbers: Array) -> Array:
+        blank, layout = jnp.zeros(x.shape, jnp.int32), eqn.params["dimension_numbers"]
+        return jax.lax.scatter_add(blank, indices, numbers, layout, mode=eqn.params["mode"])
+
+    def combine(earlier: tuple[Array, Array], later: tuple[Array, Array]) -> tuple[Array, Array]:
+        same = earlier[0] == later[0]
+        return later[0], extreme(jnp.where(same, earlier[1], neutral), later[1])
+
+    neutral = -jnp.inf if extreme is jax.lax.max else jnp.inf
+    # An update that is out of bounds gets the place 0, which no entry has.
+    own = jnp.arange(1, x.size + 1, dtype=jnp.int32)
+    gather = jax.linear_transpose(scatter, jnp.zeros(updates.shape, jnp.int32))
+    places = jnp.concatenate([gather(own.reshape(x.shape))[0].ravel(), own])
+    order = jnp.argsort(places, stable=True)
+    values = jnp.concatenate([updates.ravel(), x.ravel()])[order]
+    running = jax.lax.associative_scan(combine, (places[order], values))[1]
+    return running[jnp.argsort(order)[updates.size :]].reshape(x.shape)
