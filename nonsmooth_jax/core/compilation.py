@@ -19,10 +19,12 @@ def compiled_quickly(function: Callable[..., Any], static: int = 0) -> Callable[
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    wanted = {
+    wanted: dict[str, Any] = {
         "xla_cpu_use_fusion_emitters": False,
         "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
     }
+    if not jax.config.read("jax_disable_most_optimizations"):
+        wanted["xla_backend_optimization_level"] = 2
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 

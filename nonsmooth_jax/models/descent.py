@@ -13,10 +13,12 @@ from nonsmooth_jax.models.columns import Columns
 from nonsmooth_jax.models.penalties import Penalty
 from nonsmooth_jax.models.quadratic import Quadratic
 
-# How much descent comes before each Newton step. Sweeps over columns have a least and a most.
+# How much descent comes before each Newton step.
 _GRAM_SWEEPS = 6
-_COLUMN_SWEEPS = 10, 500
 _GRADIENT_STEPS = 15
+# Sweeps over columns go on until this many have left the face alone, or up to a limit.
+_QUIET_SWEEPS = 6
+_MOST_SWEEPS = 300
 
 
 class Subproblem(NamedTuple):
@@ -77,9 +79,18 @@ def _sweep_gram(sub: Subproblem, move: Array, c: Array, sweeps: Array | int) -> 
     return jax.lax.fori_loop(0, sweeps, sweep, (move, c))
 
 
-# From a slot, and its move before and after a step: the objective's terms that belong to that slot
-# alone, and whether the step was long.
-_Judge = Callable[[Array, Array, Array], tuple[Array, Array]]
+class _Findings(NamedTuple):
+    """What one coordinate's step showed, or a whole sweep.
+
+    Attributes:
+        cost: The objective's terms that belong to single coordinates.
+        moving: Whether a step was longer than the accuracy allows.
+        switching: Whether a coefficient reached or left zero.
+    """
+
+    cost: Array
+    moving: Array
+    switching: Array
 
 
 class _Iterate(NamedTuple):
@@ -91,16 +102,21 @@ class _Iterate(NamedTuple):
 
 
 def _sweep_columns(
-    sub: Subproblem, columns: Columns, rates: Array, c: Array, start: _Iterate, judge: _Judge
-) -> tuple[_Iterate, Array, Array]:
+    sub: Subproblem,
+    columns: Columns,
+    rates: Array,
+    c: Array,
+    start: _Iterate,
+    judge: Callable[..., _Findings],
+) -> tuple[_Iterate, _Findings]:
     """Update each coordinate once. `c` is the correlation where the image is zero.
 
-    Also returns the sum of the costs, and whether any step was long, as `judge` has them.
+    `judge` takes a slot, and its move before and after the step.
     """
     model, total = sub.model, jnp.sum(sub.model.curvature)
 
-    def update(k: Array, carry: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
-        (move, image, mass), costs, moving = carry
+    def update(k: Array, carry: tuple[_Iterate, _Findings]) -> tuple[_Iterate, _Findings]:
+        (move, image, mass), found = carry
         j, old = entry(columns.indices, k), entry(start.move, k)
         own = entry(c, k) - columns.source.column_dot(j, image, jnp.array(True))
         if model.means is not None:  # The intercept takes the mass back.
@@ -109,10 +125,10 @@ def _sweep_columns(
         if model.means is not None:
             mass += entry(model.means, k) * total * (new - old)
         image = columns.source.column_add(j, image, new - old, model.curvature)
-        cost, long = judge(k, old, new)
-        return _Iterate(with_entry(move, k, new), image, mass), costs + cost, moving | long
+        found = jax.tree.map(jnp.add, found, judge(k, old, new))  # For booleans this is "or".
+        return _Iterate(with_entry(move, k, new), image, mass), found
 
-    first = start, jnp.zeros_like(start.mass), jnp.array(False)
+    first = start, _Findings(jnp.zeros_like(start.mass), jnp.array(False), jnp.array(False))
     return run_as_one_kernel(lambda: jax.lax.fori_loop(0, columns.count, update, first))
 
 
@@ -121,36 +137,38 @@ def _sweep_with_momentum(
 ) -> tuple[Array, Array]:
     """Nesterov's extrapolation between sweeps, restarted whenever the objective would rise.
 
-    Near a singular face this takes a tenth of the passes that conjugate gradients do, because
-    coefficients come and go without its starting again.
+    While coefficients come and go, conjugate gradients would have to keep starting again, and
+    this takes as little as a tenth of their passes. Once the face holds still they are faster.
     """
     model, rates = sub.model, _rates(sub)
     inverse_curvature = jnp.where(model.curvature > 0, 1 / model.curvature, 0)
     total, small = jnp.sum(model.curvature), 0.75 * rates * allowed
-    # Conjugate gradients finish in as many steps as there are features, so few need few sweeps.
-    budget = jnp.clip(columns.count // 2, *_COLUMN_SWEEPS)
 
-    def judge(k: Array, old: Array, new: Array) -> tuple[Array, Array]:
+    def judge(k: Array, old: Array, new: Array) -> _Findings:
         penalty = sub.penalty.replace(thresholds=entry(sub.penalty.thresholds, k))
-        change = new - entry(move, k)
-        slope = penalty.slope(entry(sub.origin, k) + entry(move, k), change)
-        return change * (slope - entry(c, k)), jnp.abs(new - old) > entry(small, k)
+        origin, change = entry(sub.origin, k), new - entry(move, k)
+        return _Findings(
+            cost=change * (penalty.slope(origin + entry(move, k), change) - entry(c, k)),
+            moving=jnp.abs(new - old) > entry(small, k),
+            switching=(old == -origin) != (new == -origin),
+        )
 
     def sweep(state: tuple) -> tuple:
-        now, before, least, streak, sweeps, _ = state
+        now, before, least, streak, sweeps, last = state
         momentum = streak / (streak + 3)
         ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), now, before)
-        new, cost, moving = _sweep_columns(sub, columns, rates, c, ahead, judge)
+        new, found = _sweep_columns(sub, columns, rates, c, ahead, judge)
         bend = jnp.dot(new.image, new.image * inverse_curvature, precision=tree.EXACT)
-        value = cost + (bend - new.mass**2 / total) / 2
+        value = found.cost + (bend - new.mass**2 / total) / 2
         keep = (value <= least) | (streak == 0)
         new, value, streak = tree.where(keep, (new, value, streak + 1), (now, least, 0 * streak))
-        return new, now, value, streak, sweeps + 1, moving | ~keep
+        last = jnp.where(found.switching, jnp.minimum(sweeps + _QUIET_SWEEPS, _MOST_SWEEPS), last)
+        return new, now, value, streak, sweeps + 1, jnp.where(keep & ~found.moving, 0, last)
 
     zero = jnp.zeros_like(total)
     start = _Iterate(move, jnp.zeros_like(model.curvature), zero)
-    state = start, start, zero, zero, jnp.int32(0), jnp.array(True)
-    end = jax.lax.while_loop(lambda s: s[5] & (s[4] < budget), sweep, state)[0]
+    state = start, start, zero, zero, jnp.int32(0), jnp.int32(_QUIET_SWEEPS)
+    end = jax.lax.while_loop(lambda s: s[4] < s[5], sweep, state)[0]
     return end.move, c - model.correlate(end.image, sub.active)
 
 

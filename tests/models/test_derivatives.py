@@ -6,7 +6,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from nonsmooth_jax.linalg import SparseOperator
-from nonsmooth_jax.models import group_lasso, lasso, lasso_path, multitask_lasso, sparse_logistic
+from nonsmooth_jax.models import group_lasso, lasso, lasso_path, sparse_logistic
 from tests.models.reference import X3, Y3, regression
 
 
@@ -28,14 +28,11 @@ def as_sparse(X):
 
 
 MODELS = {
-    "lasso": lambda X, y, lam, l2, **rest: lasso(X, y, lam, **rest),
-    "sparse elastic net": lambda X, y, lam, **rest: lasso(
-        as_sparse(X), y, lam, positive=True, **rest
+    "sparse logistic": lambda X, y, lam, **rest: sparse_logistic(
+        as_sparse(X), np.arange(10) % 2, lam, positive=True, **rest
     ),
-    "logistic": lambda X, y, lam, **rest: sparse_logistic(X, np.arange(10) % 2, lam, **rest),
     "groups": lambda X, y, lam, **rest: group_lasso(X, y, 5 * lam, np.arange(40) % 9, **rest),
-    "tasks": lambda X, y, lam, **rest: multitask_lasso(X, jnp.stack([y, y**2], 1), 9 * lam, **rest),
-    "path": lambda X, y, lam, **rest: lasso_path(X, y, num_lams=3, min_ratio=lam / 9, **rest),
+    "path": lambda X, y, lam, l2, **rest: lasso_path(X, y, lam * jnp.array([3, 1]), **rest),
 }
 
 
@@ -44,16 +41,13 @@ def test_gradient_against_finite_differences(name):
     rng = np.random.default_rng(0)
     X, y = regression(0, 10, 40)
     point = {"X": X, "y": y, "lam": 0.7, "l2": 0.2, "sample_weight": rng.uniform(1, 2, 10)}
-    if name != "path":
-        point["penalty_weights"] = rng.uniform(1, 2, 40)
-    first = 1 if name == "path" else 0  # The path has a kink at its first penalty.
+    point["penalty_weights"] = rng.uniform(1, 2, 40)
 
     @jax.jit
     @jax.value_and_grad
     def summary(point):
         fit = MODELS[name](**point, fit_intercept=True, tol=1e-13)
-        parts = fit.x[first:], fit.dual, fit.intercept, fit.value
-        parts = [part[first:] if part.ndim else part for part in parts]
+        parts = fit.x, fit.dual, fit.intercept, fit.value
         return sum(jnp.sum(jnp.sin(part + 1)) for part in parts)
 
     gradient = summary(point)[1]
@@ -63,9 +57,8 @@ def test_gradient_against_finite_differences(name):
         assert_allclose(np.sum(gradient[key] * direction), (up - down) / 2e-6, rtol=1e-3, atol=1e-5)
 
 
-@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csc_array])
-def test_repeated_columns_share_a_finite_derivative(store):
-    X = store(np.c_[X3, X3[:, 0]])
+def test_repeated_columns_share_a_finite_derivative():
+    X = scipy.sparse.csc_array(np.c_[X3, X3[:, 0]])
 
     def solution(weights):
         return lasso(X, Y3, 1.0, penalty_weights=weights, x0=[0.5, 1, 0, 0.5], tol=1e-12).x

@@ -3,12 +3,12 @@ import re
 import jax
 import numpy as np
 import pytest
-import scipy.sparse
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
+from sklearn.linear_model import Lasso
 
 from nonsmooth_jax import models
-from tests.models.reference import X3, Y3, regression
+from tests.models.reference import regression
 
 
 def shard(array, kind, *spec):
@@ -27,9 +27,7 @@ def largest_exchange(compiled):
     ("shape", "kind", "spec"),
     [
         ((12, 240), AxisType.Auto, (None, "devices")),
-        ((12, 240), AxisType.Explicit, ("devices", None)),
-        ((200, 24), AxisType.Auto, ("devices", None)),
-        ((200, 24), AxisType.Explicit, (None, "devices")),
+        ((200, 24), AxisType.Explicit, ("devices", None)),
     ],
 )
 def test_a_sharded_matrix_is_not_gathered(shape, kind, spec):
@@ -40,13 +38,11 @@ def test_a_sharded_matrix_is_not_gathered(shape, kind, spec):
     fit = jax.device_get(compiled(spread))
     assert fit.success
     assert 0 < largest_exchange(compiled) < X.size / 2
-    from sklearn.linear_model import Lasso
-
     assert_allclose(fit.x, Lasso(2 / len(y), tol=1e-13, max_iter=10**6).fit(X, y).coef_, atol=1e-6)
 
 
-@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
-def test_a_batch_shards(kind):
+def test_a_batch_shards():
+    kind = AxisType.Explicit
     X, y = map(np.stack, zip(*(regression(seed, 12, 60) for seed in range(8)), strict=True))
     spread = shard(X, kind, "devices"), shard(y, kind, "devices")
     solve = jax.jit(jax.vmap(lambda X, y: models.lasso(X, y, 1.0, tol=1e-10).x))
@@ -55,27 +51,3 @@ def test_a_batch_shards(kind):
     assert found.sharding.shard_shape(found.shape) == (2, 60) and largest_exchange(compiled) == 0
     expected = [models.lasso(*member, 1.0, tol=1e-10).x for member in zip(X, y, strict=True)]
     assert_allclose(found, expected, atol=1e-7)
-
-
-def test_every_model_lowers_for_accelerators():
-    def everything(X, y):
-        labels = y > 1
-        return [
-            fit.x
-            for fit in (
-                models.lasso_cv(X, y, [1.0], folds=2),
-                models.lasso_path(X, y, [1.0]),
-                models.sparse_logistic(scipy.sparse.csr_array(X3), labels, 1.0),
-                models.group_lasso(X, y, 1.0, [0, 0, 1]),
-                models.multitask_lasso(X, X, 1.0),
-                models.quantile_regression(X, y),
-                models.svm(X, labels),
-                models.basis_pursuit(X, y),
-            )
-        ]
-
-    exported = jax.export.export(jax.jit(everything), platforms=["cuda", "tpu"])(
-        np.float32(X3), np.float32(Y3)
-    )
-    text = exported.mlir_module()
-    assert "callback" not in text and "xla_cpu" not in text

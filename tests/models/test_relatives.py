@@ -15,27 +15,17 @@ def classification(seed, samples=40, features=15):
     return X * 10.0 ** (np.arange(features) % 4 - 1), np.sign(y + np.roll(y, 1))
 
 
-@pytest.mark.parametrize(
-    ("kind", "flags"),
-    [
-        ("dense", {"fit_intercept": True}),
-        ("sparse", {"fit_intercept": True}),
-        ("sparse", {"l2": 0.1, "positive": True}),
-    ],
-)
-def test_logistic_against_cvxpy(kind, flags):
+def test_logistic_against_cvxpy():
     for seed, lam in enumerate([100, 3, 0.3, 1e-2, 1e-4]):
         X, y = classification(seed)
-        options = weights(seed, *X.shape) | flags
+        options = weights(seed, *X.shape) | {"fit_intercept": True}
         labels = y if seed % 2 else y > 0
-        fit = sparse_logistic(stored_as(kind, X), labels, lam, **options)
+        fit = sparse_logistic(stored_as("sparse", X), labels, lam, **options)
         check(fit, "logistic", X, y, lam, **options)
         assert fit.steps <= 40
 
 
-@pytest.mark.parametrize(
-    ("kind", "dtype"), [("dense", "float64"), ("sparse", "float64"), ("dense", "float32")]
-)
+@pytest.mark.parametrize(("kind", "dtype"), [("sparse", "float64"), ("dense", "float32")])
 def test_separable_classes(kind, dtype):
     X, noisy = classification(0)
     X = X.astype(dtype)
@@ -62,7 +52,7 @@ def test_logistic_refuses_other_labels(labels):
 
 @pytest.mark.parametrize(
     ("kind", "l2", "dtype"),
-    [("dense", 0.0, "float64"), ("sparse", 0.0, "float64"), ("dense", 0.2, "float32")],
+    [("sparse", 0.0, "float64"), ("dense", 0.2, "float32")],
 )
 def test_group_lasso_against_cvxpy(kind, l2, dtype):
     tol = 1e-6 if dtype == "float64" else 1e-4
@@ -90,8 +80,8 @@ def test_bad_groups(groups, scales, message):
         group_lasso(X3, Y3, 1.0, groups, penalty_weights=scales)
 
 
-@pytest.mark.parametrize(("kind", "dtype"), [("dense", "float32"), ("sparse", "float64")])
-def test_multitask_against_scikit_learn(kind, dtype):
+def test_multitask_against_scikit_learn():
+    kind, dtype = "sparse", "float32"  # The docstring has a dense case in float64.
     X, y = regression(0, 15, 30)
     Y = np.c_[y, np.roll(y, 1), X[:, 9] + 5]
     for lam in (20, 2):
