@@ -3,6 +3,8 @@
 python -m benchmarks.decomposition
 """
 
+import multiprocessing
+
 import clarabel
 import highspy
 import jax
@@ -105,6 +107,16 @@ def time_peer(peer, whole, lower_bound, limit):
     return np.inf
 
 
+def time_apart(peer, whole, lower_bound, limit):
+    """`time_peer` in a process that can be stopped, since HiGHS overruns its limit on a QP."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        pool.apply(block_diagonal, [np.ones((1, 1, 1))])  # Its imports are not charged to the peer.
+        try:
+            return pool.apply_async(time_peer, (peer, whole, lower_bound, limit)).get(limit + 1)
+        except multiprocessing.TimeoutError:
+            return np.inf
+
+
 def largest_program():
     """The bytes of arguments, results and working arrays of the largest compiled program."""
     usages = (program.get_compiled_memory_stats() for program in get_backend().live_executables())
@@ -125,8 +137,10 @@ def compare(kind, count, options):
     warm = common.median_time(call, repeats=5, budget=3)
     whole, bound, rounds = assemble(plants, capacity), float(result.lower_bound), int(result.steps)
     solved = result.success and error(whole, result.x[0], bound) <= TOL
-    peers = (solve_with_clarabel, solve_with_highs)
-    times = [time_peer(peer, whole, bound, options.limit) for peer in peers]
+    times = [time_peer(solve_with_clarabel, whole, bound, options.limit)]
+    times.append(
+        (time_apart if kind == "QP" else time_peer)(solve_with_highs, whole, bound, options.limit)
+    )
     common.print_row(
         kind,
         f"{count:,}",

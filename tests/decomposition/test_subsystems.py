@@ -1,0 +1,120 @@
+"""General convex subsystems, mixtures of kinds and shapes, and bad input."""
+
+import cvxpy as cp
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nonsmooth_jax as nsj
+from nonsmooth_jax import decomposition as dc
+from tests.decomposition import problems
+from tests.decomposition.knapsack import items, knapsack
+
+TARGETS = np.array([[2.0, 1.0, 0.5], [-1.0, 3.0, 2.0]])
+
+
+def distance(x, target):
+    return jnp.linalg.norm(x - target) + 0.3 * jnp.abs(x).sum()
+
+
+def power(x, target):
+    return x[:2] @ x[:2]
+
+
+def ceiling(x, target):
+    return x[0] + x[2] - 1
+
+
+@pytest.mark.parametrize("method", ["dual", "primal", "admm"])
+def test_convex_subsystems_with_a_curved_resource_and_a_net(method):
+    x = cp.Variable((2, 3))
+    cost = cp.sum(cp.norm(x - TARGETS, axis=1)) + 0.3 * cp.sum(cp.abs(x))
+    coupled = [cp.sum_squares(x[:, :2]) <= 2, x[0, 2] == x[1, 2], x[:, 0] + x[:, 2] <= 1]
+    best = cp.Problem(cp.Minimize(cost), coupled).solve(cp.CLARABEL)
+
+    options = {"usage": power, "inequalities": ceiling, "nets": [0]}
+    parts = [dc.Convex(distance, np.zeros(3), args=(target,), **options) for target in TARGETS]
+    problem = dc.Problem(parts, capacity=[2.0])
+    for subproblem_steps in (6, None):
+        result = dc.solve(
+            problem, method, tol=1e-4, subproblem_steps=subproblem_steps, max_steps=150
+        )
+        assert result.lower_bound - 1e-7 <= best <= result.value + 1e-7
+    assert result.success
+    x.value = np.array(result.x)
+    assert max(np.max(constraint.violation()) for constraint in coupled) < 1e-9
+    np.testing.assert_allclose(cost.value, result.value)
+
+
+def test_unlike_subsystems_keep_their_order_and_shapes():
+    rng = np.random.default_rng(0)
+    goods, _ = knapsack(1, count=2)
+    box = np.full(2, -1.0), np.ones(2)
+    parts = [
+        {"q": np.ones(2), "bounds": box, "usage": -np.eye(2), "nets": [1]},
+        goods[0],
+        {"pieces": (rng.normal(size=(12, 3)), rng.normal(size=12)), "nets": [1, 0]},
+        {"P": np.eye(4), "q": np.ones(4), "A_eq": np.ones((1, 4)), "b_eq": [1.0], "nets": [0]},
+        {"P": np.eye(1), "q": -np.ones(1), "usage": np.ones((1, 1)), "resources": [1]},
+        {"P": np.eye(2), "q": np.ones(2), "A_ub": -np.eye(2), "b_ub": np.zeros(2)},
+        goods[1],
+    ]
+    coupling = {"capacity": [1.0, 0.25], "equality": [False, True]}
+    subsystems = [dc.Quadratic(**part) for part in parts]
+    subsystems[1], subsystems[6] = items(goods)
+    problem = dc.Problem(subsystems, **coupling)
+    assert len(problem.groups) == 2
+    result = dc.solve(problem, "admm")
+    problems.assert_solved(result, parts, coupling)
+    assert [len(ports) for ports in result.allocations] == [3, 1, 2, 1, 1, 0, 1]
+    np.testing.assert_allclose(result.allocations[2], result.nets[::-1])
+
+
+def test_a_separable_problem_takes_one_round():
+    wishes = np.array([[1.0, -2.0], [0.5, 3.0], [0.0, 0.0]])
+    result = dc.solve(dc.Problem(dc.Quadratic(np.eye(2), -wishes, bounds=(-1, 1))), tol=1e-9)
+    assert result.success and result.steps <= 2
+    np.testing.assert_allclose(result.x[0], np.clip(wishes, -1, 1), atol=1e-4)
+
+
+USER = dc.Quadratic([[1.0]], [-2.0], usage=[[1.0]])
+PAIR = dc.Problem([USER, USER], [3.0])
+PRICED = dc.Problem(dc.Custom(jnp.sum, [0.0], at_price=lambda price, x: jnp.zeros(2), nets=[0]))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dc.Quadratic(np.eye(2), np.ones(3)), "q has shape"),
+        (lambda: dc.Quadratic(q=[1.0], A_ub=[[1.0]]), "A_ub and b_ub"),
+        (lambda: dc.Quadratic(q=[1.0], nets=[0, 1]), "nets has 2 entries"),
+        (lambda: dc.Quadratic(q=[1.0], nets=[-1]), "nets must be non-negative"),
+        (lambda: dc.Quadratic(q=[1j]), "q must hold real numbers"),
+        (lambda: dc.Quadratic(np.ones((2, 1, 1)), np.ones((3, 1))), "one leading axis"),
+        (lambda: dc.Problem(dc.Quadratic(q=[np.nan])), "q contains NaN"),
+        (lambda: dc.Problem(dc.Quadratic([[1.0, 2.0], [2.0, 1.0]])), "P must be positive"),
+        (lambda: dc.Problem(dc.Quadratic(q=[1.0], bounds=(1, 0))), "bounds must have"),
+        (lambda: dc.Problem(dc.Quadratic(q=[1.0], nets=[1])), "attached to net 0"),
+        (lambda: dc.Problem([]), "subsystems is empty"),
+        (lambda: dc.Problem([USER, 3]), r"subsystems\[1\]"),
+        (lambda: dc.Problem(USER), "capacity has 0 entries"),
+        (lambda: dc.Problem(USER, [np.inf]), "capacity contains"),
+        (lambda: dc.Problem(USER, [1.0], equality=[True, False]), "equality must be"),
+        (lambda: dc.Convex(jnp.sum, np.eye(2)), "x0 must be a vector"),
+        (lambda: dc.Convex(jnp.sum, [0.0], constraint=(0, 1)), "constraint must be a set"),
+        (lambda: dc.Custom(jnp.sum, [0.0]), "at least one of at_price"),
+        (lambda: dc.solve(PAIR, "benders"), "method must be"),
+        (lambda: dc.solve(PAIR, recovery="mean"), "recovery must be"),
+        (lambda: dc.solve(PAIR, master="bundle"), "master must be"),
+        (lambda: dc.solve(PAIR, "admm", master=nsj.bundle()), "takes no master"),
+        (lambda: dc.solve(PAIR, regularization=-1.0), "regularization must be"),
+        (lambda: dc.solve(PAIR, prices=[1.0, 2.0]), "prices must be"),
+        (lambda: dc.solve(PAIR, max_steps=0), "max_steps must be"),
+        (lambda: dc.solve(PAIR, mesh=2), "mesh must be"),
+        (lambda: dc.solve(PRICED, "primal"), "need at_allocation"),
+        (lambda: dc.solve(PRICED), "at_price must return"),
+    ],
+)
+def test_bad_input(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
