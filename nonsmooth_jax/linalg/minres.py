@@ -14,7 +14,7 @@ _DENSE_SIZE = 256
 
 
 class _Minres(NamedTuple):
-    count: Array
+    steps: Array
     solution: Array
     residual: Array
     basis: tuple[Array, Array]
@@ -50,7 +50,7 @@ def minres(matvec: Callable[[Array], Array], b: Array, *, tol: float, max_steps:
     size = tree.norm(b)
 
     def unfinished(now: _Minres) -> Array:
-        return (jnp.abs(now.residual) > tol * size) & (now.count < max_steps)
+        return (jnp.abs(now.residual) > tol * size) & (now.steps < max_steps)
 
     def step(now: _Minres) -> _Minres:
         (older, current), (cos_older, cos), (sin_older, sin) = now.basis, now.cosines, now.sines
@@ -65,7 +65,7 @@ def minres(matvec: Callable[[Array], Array], b: Array, *, tol: float, max_steps:
         length = jnp.hypot(pivot, coupling)
         direction = (current - above * now.directions[1] - above_two * now.directions[0]) / length
         return _Minres(
-            count=now.count + 1,
+            steps=now.steps + 1,
             solution=now.solution + pivot / length * now.residual * direction,
             residual=-coupling / length * now.residual,
             basis=(current, following / jnp.where(coupling > 0, coupling, 1)),
