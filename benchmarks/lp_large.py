@@ -10,6 +10,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import nonsmooth_jax as nsj
@@ -18,7 +19,7 @@ from benchmarks import common, lp_peers
 TOL = 1e-4
 METHODS = ("auto", "pdhg")
 PEERS = ("pdlp", "highs", "mpax")
-COMPILATION_ALLOWANCE = 10  # Seconds beyond the limit, for the first call.
+COMPILATION_ALLOWANCE = 20  # Seconds beyond the limit, for the first call.
 VECTORS = ("c", "row_lower", "row_upper", "lower", "upper")
 
 
@@ -55,6 +56,14 @@ def read(path):
         return nsj.read_mps(path).as_minimization()
 
 
+def covered(spans):
+    """The length of a union of intervals. Traces of inner functions lie within the outer one's."""
+    total, reached = 0.0, 0.0
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0), max(end, reached)
+    return total
+
+
 def run_ours(path, method):
     limit, lp = arguments().limit, read(path)
 
@@ -63,14 +72,19 @@ def run_ours(path, method):
             warnings.simplefilter("ignore", nsj.ConvergenceWarning)
             return nsj.solve_lp(lp, method=method, tol=TOL, time_limit=seconds)
 
+    spans = []
+    jax.monitoring.register_event_time_span_listener(
+        lambda event, *span, **_: spans.append(span) if "/compile/" in event else None
+    )
     first, result = common.timed(lambda: solve(limit + COMPILATION_ALLOWANCE))
-    seconds = limit
-    if result.success:
+    compilation, seconds = covered(spans), limit
+    if result.success and first - compilation < 1.1 * limit:
         seconds = common.median_time(lambda: solve(limit), repeats=3, budget=2)
     return {
         "solved": seconds < limit,
         "seconds": seconds,
         "first": first,
+        "compilation": compilation,
         "memory": common.peak_memory() / 1e9,
         "steps": int(result.steps),
         "x": np.asarray(result.x),
@@ -110,7 +124,8 @@ def main():
     options = arguments()
     paths = {p.name.split(".")[0]: p for p in sorted((options.data / "lp-large").glob("*.mps*"))}
     times = {solver: [] for solver in options.solvers}
-    common.print_header("model", "solver", "warm s", "steps", "error", "first call s", "peak GB")
+    extras = {"first": "first call s", "compilation": "compilation s", "memory": "peak GB"}
+    common.print_header("model", "solver", "warm s", "steps", "error", *extras.values())
     for name in options.only or paths:
         lp = read(paths[name])
         for solver in options.solvers:
@@ -118,7 +133,7 @@ def main():
             times[solver].append(float(row["seconds"]) if row["solved"] else options.limit)
             shown = times[solver][-1] if row["solved"] else f"over {options.limit:g}"
             error = f"{pdlp_error(lp, row['x'], row['y']):.1e}" if "x" in row else ""
-            extra = row.get("first", ""), row.get("memory", "")
+            extra = (row.get(key, "") for key in extras)
             common.print_row(name, solver, shown, row.get("steps", ""), error, *extra)
     print("\nGeometric means, with a run that reached the limit counted at the limit:")
     for solver, seconds in times.items():

@@ -85,6 +85,7 @@ def mpax(A, c, row_lower, row_upper, lower, upper, tol, limit):
     return {
         "seconds": seconds,
         "first": seconds + compilation,
+        "compilation": compilation,
         "solved": True,
         "steps": result.iteration_count,
         "x": result.primal_solution,
