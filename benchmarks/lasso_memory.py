@@ -21,14 +21,14 @@ def resident(field):
 
 
 def measure(X, y):
-    """The bytes that a first call adds at its peak, compiler included, and the call's seconds."""
+    """The bytes that a first call adds at its peak, compiler included, and its status."""
     jax.config.update("jax_enable_x64", True)
     nsj.lasso(np.eye(2), np.ones(2), 0.1)  # The compiler's own start-up is no cost of this matrix.
     lam = 0.1 * np.abs(X.T @ (y - y.mean())).max()
     Path("/proc/self/clear_refs").write_text("5")  # Forget the peak so far.
     before = resident("VmRSS")
-    seconds, fit = common.timed(lambda: nsj.lasso(X, y, lam, fit_intercept=True))
-    return resident("VmHWM") - before, seconds, nsj.Status(int(fit.status)).name
+    fit = jax.block_until_ready(nsj.lasso(X, y, lam, fit_intercept=True))
+    return resident("VmHWM") - before, nsj.Status(int(fit.status)).name
 
 
 def problems(data):
@@ -44,14 +44,12 @@ def problems(data):
 
 def main():
     options = common.configure(common.parser(__doc__), needs_data=True)
-    common.print_header(
-        "problem", "shape", "X, MB", "added, MB", "ratio", "first call, s", "status"
-    )
+    common.print_header("problem", "shape", "X, MB", "added, MB", "ratio", "status")
     for name, X, y, size in problems(options.data):
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            added, seconds, status = fresh.submit(measure, X, y).result()
+            added, status = fresh.submit(measure, X, y).result()
         shape = "{:,} × {:,}".format(*X.shape)
-        common.print_row(name, shape, size / 1e6, added / 1e6, added / size, seconds, status)
+        common.print_row(name, shape, size / 1e6, added / 1e6, added / size, status)
 
 
 if __name__ == "__main__":

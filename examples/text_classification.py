@@ -36,10 +36,11 @@ def main(small=False):
         labels[train],
         loss="logistic",
         fit_intercept=True,
-        folds=sources[train] % 5,
-        num_lams=4 if small else 30,
+        folds=sources[train] % (2 if small else 5),
+        num_lams=2 if small else 30,
+        min_ratio=0.03 if small else 0.01,
     )
-    accuracy = np.mean((model.predict(X[~train]) > 0) == labels[~train])
+    accuracy = float(np.mean((model.predict(X[~train]) > 0) == labels[~train]))
 
     ranked = words.get_feature_names_out()[np.argsort(model.x)]
     chosen = np.count_nonzero(model.x)
