@@ -9,13 +9,18 @@ with z = -Aᵀw. A row with e = 1 is a piece of a maximum, and one with e = 0 a 
 With b = 0 and e = 1, -z is the point of least norm in the convex hull of the rows.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from nonsmooth_jax.core.kernels import entry, run_as_one_kernel, with_entry
 from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
+
+# Up to this size a pivot's arithmetic costs less than dispatching its operations one by one.
+_KERNEL_SLOTS, _KERNEL_ROWS = 32, 128
 
 
 class _Working(NamedTuple):
@@ -56,6 +61,7 @@ def solve_qp(
     """
     count, width = rows.shape
     slots = min(count, width + 4)
+    by_loops = slots <= _KERNEL_SLOTS and count <= _KERNEL_ROWS
     info = jnp.finfo(rows.dtype)
     images = rows if images is None else images
     # An empty slot points at one more row, which is zero.
@@ -64,7 +70,9 @@ def solve_qp(
     offsets = jnp.where(usable, jnp.append(offsets, 0), 0)
     shares = jnp.append(shares, 0)
     lengths = jnp.sqrt(jnp.maximum(jnp.sum(rows * images, axis=1), 0))
+    inverse_lengths = 1 / jnp.maximum(lengths, info.tiny**0.25)
     reach = jnp.linalg.norm(rows, axis=1)
+    places = jnp.arange(count + 1, dtype=jnp.int32)
 
     def excesses(members: Array, weights: Array, step: Array) -> Array:
         """`A z - b - e v`, or zero where that is only rounding."""
@@ -76,8 +84,8 @@ def solve_qp(
         return jnp.where(usable & (jnp.abs(excess) > noise), excess, 0)
 
     def gains(work: _Working) -> Array:
-        gain = work.excess / jnp.maximum(lengths, info.tiny**0.25)
-        return gain.at[work.members].set(0)
+        gain = work.excess * inverse_lengths
+        return jnp.where(jnp.any(places == work.members[:, None], axis=0), 0, gain)
 
     def unfinished(work: _Working) -> Array:
         can_enter = (jnp.max(gains(work)) > 0) & jnp.any(work.members == count)
@@ -87,7 +95,11 @@ def solve_qp(
     def pivot(work: _Working) -> _Working:
         gain, slot = gains(work), jnp.argmax(work.members)
         entering = jnp.argmax(gain).astype(jnp.int32)
-        enters = work.settled & (gain[entering] > 0) & (work.members[slot] == count)
+        # To save a pivot, the first takes a row in before the others are level. A copy of one of
+        # them would then enter too and waste a slot, so the row must stand out.
+        rivals = (work.excess * inverse_lengths)[work.members]
+        early = (work.pivots == 0) & (gain[entering] > 1.5 * jnp.max(rivals))
+        enters = (work.settled | early) & (gain[entering] > 0) & (work.members[slot] == count)
         at_slot = enters & (jnp.arange(slots) == slot)
         members = jnp.where(at_slot, entering, work.members)
         own_rows, own_images = rows[members], images[members]
@@ -98,7 +110,7 @@ def solve_qp(
         typical = jnp.sum(work.weights * lengths[members]) ** 2 + info.eps * jnp.max(
             jnp.abs(excess)
         )
-        change = _newton_direction(gram, shares[members], excess, used, typical)
+        change = _newton_direction(gram, shares[members], excess, used, typical, by_loops)
         move = -_dot(change, own_images)
         curvature = -jnp.sum(_dot(change, own_rows) * move)
         # The ridge shortens the step along a nearly dependent set of rows. This restores it.
@@ -111,7 +123,7 @@ def solve_qp(
         members = jnp.where(leaves, count, members)
         step = work.step + length * move
         # A row that leaves as it enters would do so for ever.
-        stuck = jnp.any(leaves & at_slot)
+        stuck = work.settled & jnp.any(leaves & at_slot)
         return _Working(
             members,
             weights,
@@ -123,18 +135,21 @@ def solve_qp(
             pivots=work.pivots + jnp.where(stuck, slots, 1),
         )
 
-    members = jnp.nonzero(weights > 0, size=slots, fill_value=count)[0].astype(jnp.int32)
+    ranks = jnp.cumsum(weights > 0, dtype=jnp.int32)
+    members = jnp.sum(ranks <= places[:slots, None], axis=1, dtype=jnp.int32)
     held = jnp.append(weights, 0)[members]
     gram = _dot(rows[members], images[members].T)
     zero = jnp.zeros((), jnp.int32)
     excess = excesses(members, held, step)
     work = _Working(members, held, gram, step, excess, jnp.all(excess[members] == 0), zero, zero)
-    work = jax.lax.while_loop(unfinished, pivot, work)
-    return jnp.zeros_like(weights).at[work.members].set(work.weights, mode="drop"), work.step
+    solve = functools.partial(jax.lax.while_loop, unfinished, pivot, work)
+    work = run_as_one_kernel(solve) if by_loops else solve()
+    spread = jnp.where(places[:count] == work.members[:, None], work.weights[:, None], 0)
+    return jnp.sum(spread, axis=0), work.step
 
 
 def _newton_direction(
-    gram: Array, shares: Array, excess: Array, used: Array, typical: Array
+    gram: Array, shares: Array, excess: Array, used: Array, typical: Array, by_loops: bool
 ) -> Array:
     """The change of weights that levels the rows in use while keeping `e·w`.
 
@@ -144,16 +159,43 @@ def _newton_direction(
     """
     info = jnp.finfo(gram.dtype)
     matrix = gram + typical * shares[:, None] * shares
-    diagonal = jnp.maximum(jnp.diagonal(matrix), info.tiny**0.75)
-    unit = jnp.where(used, jax.lax.rsqrt(diagonal), 0)
-    ridge = jnp.where(used, 4 * info.eps * (4 + jnp.sqrt(jnp.sum(used, dtype=gram.dtype))), 1)
-    factor = jax.lax.linalg.cholesky(
-        matrix * unit[:, None] * unit + jnp.diag(ridge), symmetrize_input=False
-    )
-    sides = jnp.stack([excess, shares * jnp.sqrt(typical)], axis=1) * unit[:, None]
-    free, along = (jax.scipy.linalg.cho_solve((factor, True), sides) * unit[:, None]).T
+    ridge = 4 * info.eps * (4 + jnp.sqrt(jnp.sum(used, dtype=gram.dtype)))
+    on_diagonal = jnp.where(used, jnp.maximum(matrix, info.tiny**0.75) * (1 + ridge), 1)
+    matrix = jnp.where(used[:, None] & used, matrix, 0)
+    matrix = jnp.where(jnp.eye(len(used), dtype=bool), on_diagonal, matrix)
+    sides = jnp.stack([excess, shares * jnp.sqrt(typical)], axis=1)
+    free, along = (_eliminate if by_loops else _solve_by_cholesky)(matrix, sides).T
     change = free - along * (jnp.sum(shares * free) / jnp.sum(shares * along))
     return jnp.where(jnp.all(jnp.isfinite(change)), change, 0)
+
+
+def _solve_by_cholesky(matrix: Array, sides: Array) -> Array:
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), sides)
+
+
+def _eliminate(matrix: Array, sides: Array) -> Array:
+    """Factor as `Uᵀ D U` row by row, with the sides as further columns, and substitute back."""
+    size, table = len(matrix), jnp.concatenate([matrix, sides], axis=1)
+    places = jnp.arange(table.shape[1], dtype=jnp.uint32)
+
+    def add_row(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        upper, pivots = found
+        above = jax.lax.dynamic_index_in_dim(upper, j, 1, keepdims=False)
+        row = entry(table, j) - _dot(above * pivots, upper)
+        pivot = jnp.where(entry(row, j) > 0, entry(row, j), jnp.nan)
+        strict = jnp.where(places > j, row * (1 / pivot), 0)
+        return with_entry(upper, j, strict), with_entry(pivots, j, pivot)
+
+    first, last = jnp.uint32(0), jnp.uint32(size)
+    empty = jnp.zeros_like(table), jnp.zeros(size, table.dtype)
+    columns = jax.lax.fori_loop(first, last, add_row, empty)[0].T
+
+    def substitute(k: Array, found: Array) -> Array:
+        known = jax.lax.dynamic_index_in_dim(found, last - 1 - k, axis=1)
+        return found - known * entry(columns, last - 1 - k)
+
+    return jax.lax.fori_loop(first, last, substitute, columns[size:]).T
 
 
 def _dot(left: Array, right: Array) -> Array:
