@@ -2,7 +2,6 @@
 
 import optax
 
-from nonsmooth_jax.core.types import PyTree
 from nonsmooth_jax.methods.bundle import bundle
 from nonsmooth_jax.methods.inequalities import Inequalities
 from nonsmooth_jax.sets import ConvexSet
@@ -11,7 +10,7 @@ DEFAULT_MAX_STEPS = 10_000
 
 
 def default_method(
-    x0: PyTree, constraint: ConvexSet | None, inequalities: Inequalities | None
+    constraint: ConvexSet | None, inequalities: Inequalities | None = None
 ) -> optax.GradientTransformationExtraArgs:
-    """Choose a method for a problem of this size."""
+    """The bundle method, which needs the fewest calls, and fits its memory to the dimension."""
     return bundle(constraint, inequalities=inequalities)

@@ -26,9 +26,13 @@ from nonsmooth_jax.core.types import Array, ArrayLike, PyTree, Scalar
 from nonsmooth_jax.driver.default import DEFAULT_MAX_STEPS, default_method
 from nonsmooth_jax.driver.iteration import Answer, iterate_with_payload
 from nonsmooth_jax.driver.result import LagrangianResult
+from nonsmooth_jax.methods.protocol import own_method
 from nonsmooth_jax.sets import Box, ConvexSet
 
 Master = optax.GradientTransformation | Callable[[ConvexSet], optax.GradientTransformation]
+
+# The dual is solved to this part of the tolerance, which leaves room for the primal point's error.
+_DUAL_SHARE = 0.1
 
 
 def lagrangian_dual(
@@ -59,8 +63,8 @@ def lagrangian_dual(
         minimizer: `minimizer(multipliers, *args)` gives an exact minimiser of the Lagrangian, over
             whatever constraints were not relaxed.
         multipliers0: The start.
-        method: The master: a function from the multipliers' set to a method, such as
-            `nsj.level_bundle`, or a method that was built with a set of non-negative multipliers.
+        method: The master: any method or optax optimizer, whose steps are projected on the
+            multipliers' set; or a function from that set to one. The default is that of `minimize`.
         args: Further arguments of the four functions.
         equalities: Which constraints must hold with equality: a boolean, or one for each.
         repair: `repair(x, *args)` gives a feasible point near a recovered one.
@@ -77,6 +81,9 @@ def lagrangian_dual(
         >>> bool(result.success), round(float(result.lower_bound), 5)
         (True, 1.0)
     """
+    for name, given in {"fun": fun, "constraints": constraints, "minimizer": minimizer}.items():
+        require(callable(given), f"{name} must be callable, but is a {type(given).__name__}")
+    require(repair is None or callable(repair), "repair must be callable")
     start = as_real_array("multipliers0", multipliers0)
     require(start.size > 0, "multipliers0 has no entries")
     require_finite("multipliers0", start)
@@ -87,9 +94,9 @@ def lagrangian_dual(
     require(max_steps > 0, "max_steps must be at least 1")
     require(not history or is_concrete(max_steps), "history needs a max_steps that is not traced")
 
-    region = Box(jnp.where(free, -np.inf, 0.0), np.inf)
+    region = _multiplier_set(free, start.dtype)
     if method is None:
-        method = default_method(start, region, None)
+        method = default_method(region)
     elif not isinstance(method, optax.GradientTransformation):
         require(callable(method), "method must be a method, or a function from a set to one")
         method = method(region)
@@ -98,6 +105,22 @@ def lagrangian_dual(
     return _solve(
         problem, start, free, tol, max_steps, int(max_steps) if history else None, progress
     )
+
+
+def _multiplier_set(free: Array, dtype: Any) -> Box:
+    return Box(jnp.where(free, -np.inf, 0).astype(dtype), np.inf)
+
+
+def _confined(method: optax.GradientTransformation, region: Box) -> optax.GradientTransformation:
+    """Give the set to a black-box method that has none, and project the steps of any other."""
+    own = own_method(method)
+    if own is not None and (given := own.region()) is not None and given[0] is None:
+        return own.replace(constraint=region).as_transformation()
+
+    def project(updates: Array, multipliers: Array) -> Array:
+        return region.project(multipliers + updates) - multipliers
+
+    return optax.chain(method, optax.stateless(project))
 
 
 @functools.partial(jax.jit, static_argnames=("history_length", "progress"))
@@ -111,7 +134,7 @@ def _solve(
     progress: bool,
 ) -> LagrangianResult:
     fun, constraints, minimizer, repair, args, method = problem.unpack()
-    dtype = tree.dtype(start)
+    dtype, region = tree.dtype(start), _multiplier_set(free, start.dtype)
 
     def residuals(x: PyTree) -> Array:
         values = jnp.asarray(constraints(x, *args), dtype)
@@ -120,16 +143,23 @@ def _solve(
         return values
 
     def negative_dual(multipliers: Array) -> Answer:
+        # A step can round to just outside the set, where the value would be no bound.
+        multipliers = region.project(multipliers)
         x = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), minimizer(multipliers, *args))
         values = residuals(x)
         bound = jnp.asarray(fun(x, *args), dtype) + tree.vdot(multipliers, values)
-        # A master that leaves the multipliers' set must not be given a false bound.
-        valid = jnp.all(free | (multipliers >= 0))
-        return Answer(jnp.where(valid, -bound, jnp.nan), -values.astype(start.dtype), x)
+        return Answer(-bound, -values.astype(start.dtype), x)
 
     def run() -> LagrangianResult:
+        master, first_guess = _confined(method, region), region.project(start)
         dual, mean = iterate_with_payload(
-            negative_dual, start, method, tol, max_steps, history_length, progress
+            negative_dual,
+            first_guess,
+            master,
+            _DUAL_SHARE * tol,
+            max_steps,
+            history_length,
+            progress,
         )
         _, last_residuals, last, _ = negative_dual(dual.x)
         bound, scale = -dual.value, 1 + tree.max_abs(last_residuals)
@@ -160,7 +190,7 @@ def _solve(
             status=status,
             steps=dual.steps,
             gap=jnp.where(jnp.isnan(value - bound), jnp.inf, jnp.maximum(value - bound, 0)),
-            dual=dual.x,
+            dual=region.project(dual.x),
             history=history,
             lower_bound=bound,
             infeasibility=violation,

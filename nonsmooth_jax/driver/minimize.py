@@ -87,7 +87,7 @@ def minimize(
     if method is None:
         if inequalities is not None and not isinstance(inequalities, Partial):
             inequalities = Partial(inequalities)
-        method = default_method(x0, constraint, inequalities)
+        method = default_method(constraint, inequalities)
     elif constraint is not None or inequalities is not None:
         raise ValueError("give constraint and inequalities to the method, when you name one")
     elif not isinstance(method, optax.GradientTransformation):

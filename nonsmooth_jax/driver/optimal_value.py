@@ -87,7 +87,7 @@ def _sensitivities(
         violation = None if worst is None else jnp.where(worst.satisfied, 0, height)
         return Answer(height, slope, (gradients, slope, tree.norm(slope)), violation)
 
-    method = default_method(start, problem.constraint, None)
+    method = default_method(problem.constraint)
     result, (gradients, slope, size) = iterate_with_payload(
         evaluate, start, method, tol, DEFAULT_MAX_STEPS
     )

@@ -8,9 +8,11 @@ import optax
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.methods.inequalities import Inequalities
 from nonsmooth_jax.methods.localization.engine import Turn
-from nonsmooth_jax.methods.localization.metric import H
 from nonsmooth_jax.methods.localization.stabilised import Plan, Stabilised, Stabiliser
 from nonsmooth_jax.sets import ConvexSet
+
+# Steps shrink after so many null steps, if the cut's error is so many predicted decreases.
+_NULL_STEPS, _FAR_CUT = 3, 10.0
 
 
 class _Bundle(Stabilised):
@@ -18,10 +20,10 @@ class _Bundle(Stabilised):
 
     def plan(self, own: Stabiliser, turn: Turn, ratio: Array) -> Plan:
         """Kiwiel's proximity control, which fits a parabola along the latest step."""
-        fitted = jnp.clip(0.5 / jnp.maximum(1 - ratio, 0.01), H["lo"], 10)
-        longer = jnp.where(ratio > 0.5, jnp.maximum(fitted, H["g0"]), H["g1"])
-        overshot = turn.news.reading.feasible & (turn.news.error > H["bad"] * own.predicted)
-        shorter = jnp.where(overshot & (own.streak <= -H["run"]), fitted, H["n0"])
+        fitted = jnp.clip(0.5 / jnp.maximum(1 - ratio, 0.01), 0.1, 10)
+        longer = jnp.where(ratio > 0.5, jnp.maximum(fitted, 2), 1)
+        overshot = turn.news.reading.feasible & (turn.news.error > _FAR_CUT * own.predicted)
+        shorter = jnp.where(overshot & (own.streak <= -_NULL_STEPS), fitted, 1)
         return Plan(jnp.sqrt(jnp.where(own.streak > 0, longer, shorter)), depth=0.0, fraction=1.0)
 
 

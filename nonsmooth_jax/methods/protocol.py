@@ -226,6 +226,13 @@ class _Inquiry:
         return self.value_fn(params)
 
 
+def own_method(optimizer: optax.GradientTransformation) -> Method | None:
+    """The method that an optimizer is, if it is one of ours and nothing wraps it."""
+    if getattr(optimizer.update, "func", None) is _update:
+        return optimizer.update.args[0]  # type: ignore[attr-defined]
+    return None
+
+
 def find_method(
     optimizer: optax.GradientTransformationExtraArgs,
     state: PyTree,
@@ -236,8 +243,8 @@ def find_method(
 
     Derivatives need its penalty as an object, and objects in the state would spoil checkpoints.
     """
-    if getattr(optimizer.update, "func", None) is _update:
-        return optimizer.update.args[0]  # type: ignore[attr-defined]
+    if (own := own_method(optimizer)) is not None:
+        return own
     inquiry, zero = _Inquiry(value_fn), tree.zeros_like(params)
     value = jnp.zeros((), tree.dtype(params))
     optimizer.update(zero, state, params, value=value, grad=zero, value_fn=inquiry)

@@ -9,6 +9,7 @@ import optax
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.checks import resolve_tol
 from nonsmooth_jax.core.loop import RUNNING, first_status
+from nonsmooth_jax.core.memory import require_memory
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.methods.arguments import as_constraint
@@ -35,6 +36,8 @@ from nonsmooth_jax.sets import ConvexSet
 
 # After an infinite or NaN value, the step from the centre is cut to this part.
 RETREAT = 0.25
+# A step holds about this many arrays of the size of the cuts at once.
+_WORKING_COPIES = 4
 
 
 class CutState(NamedTuple):
@@ -128,6 +131,12 @@ class CutMethod(Method):
     def init(self, params: PyTree) -> CutState:
         domain = Domain(self.constraint, params)
         memory, dense = self.capacity(domain.size)
+        require_memory(
+            self.name,
+            _WORKING_COPIES * (memory + dense * domain.size) * domain.size * domain.dtype.itemsize,
+            f"{memory} cuts in {domain.size} variables",
+            "Use bundle with a small memory, or distance_over_gradients.",
+        )
         x, own = self.begin(domain, domain.project(domain.flatten(params)))
         sources = jnp.zeros((memory, count_inequalities(self.inequalities, params)), domain.dtype)
         multipliers = None if self.inequalities is None else sources[0]

@@ -112,10 +112,10 @@ def search(
     counted = cuts.is_objective | ~feasible
     offsets = cuts.errors - jnp.where(feasible, 0, jnp.min(cuts.errors))
     cold = (jnp.arange(len(offsets)) == jnp.argmin(jnp.where(counted, offsets, jnp.inf))) * eps
+    dense = metric.ndim == 2
+    rows = dot(cuts.slopes, metric) if dense else cuts.slopes * metric
     # A feasibility cut is tightened in proportion to `v`, at a price set by its multiplier.
-    lengths = jnp.linalg.norm(
-        cuts.slopes * metric if metric.ndim == 1 else dot(cuts.slopes, metric), axis=1
-    )
+    lengths = jnp.linalg.norm(rows, axis=1)
     loads = (cuts.weights + cold) * lengths
     price = jnp.maximum(jnp.sum(jnp.where(counted, 0.01 * loads, loads)), eps * jnp.max(lengths))
     tightening = lengths / jnp.where(price > 0, price, 1)
@@ -126,7 +126,7 @@ def search(
         weights = jnp.where(warm, now.answer.weights, cold)
         total, walls = dot(shares, weights), now.answer.walls
         walls = walls._replace(weights=jnp.where(warm, walls.weights / total, 0))
-        model = Model(question.centre, cuts.slopes, offsets, shares)
+        model = Model(question.centre, cuts.slopes, now.stretch * rows, offsets, shares)
         found = subproblem.solve(domain, model, now.stretch * metric, weights / total, walls)
 
         flat_part = weighted(found.weights, offsets) + found.normal_error
@@ -135,7 +135,7 @@ def search(
         # The margins have left no room, if the objective gets so little of the weight.
         crowded = ~(mass > 0.3)
         scale = jnp.where(crowded, 0, 1 / mass)
-        certificate = _certify(domain, question, offsets, found, scale, metric.ndim == 2)
+        certificate = _certify(domain, question, offsets, found, scale, dense)
         walls = found.walls._replace(weights=found.walls.weights * scale)
         answer = Answer(
             found.point,

@@ -21,10 +21,14 @@ _LINE_SEARCH_STEPS = 10
 
 
 class Model(NamedTuple):
-    """The rows `slope · d - offset <= share * v`, where `v` is the model's change in value."""
+    """The rows `slope · d - offset <= share * v`, where `v` is the model's change in value.
+
+    `rows` holds the slopes in `z`, which are `slopes @ B`.
+    """
 
     centre: Array
     slopes: Array
+    rows: Array
     offsets: Array
     shares: Array
 
@@ -90,9 +94,13 @@ def _solve_with_walls(
     room = jnp.maximum(walls.levels - dot(walls.normals, model.centre), 0)
     slopes = jnp.concatenate([model.slopes, walls.normals])
     weights = jnp.concatenate([weights, walls.weights])
+    rows = model.rows
+    if domain.constraint is not None:
+        sides = [-metric, metric] if domain.is_box else [dot(walls.normals, metric)]
+        rows = jnp.concatenate([rows, *sides])
     # Aggregating before the metric is applied lets the QP refine what the certificate will use.
     weights, z = solve_qp(
-        dot(slopes, metric),
+        rows,
         jnp.concatenate([model.offsets, room]),
         jnp.concatenate([model.shares, jnp.zeros_like(room)]),
         weights,
@@ -130,7 +138,7 @@ def _solve_with_projection(
 
     The metric must be a multiple of the identity unless the set is a box.
     """
-    rows = model.slopes * metric
+    rows = model.rows
     identity = jnp.eye(len(weights), dtype=domain.dtype)
     lower, upper = (
         ((bound - model.centre) / metric for bound in domain.bounds())
