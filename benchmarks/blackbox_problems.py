@@ -137,6 +137,11 @@ def tabulated_problems(data):
     }
 
 
+def classic_problems(data):
+    """All of the small problems, by name."""
+    return tabulated_problems(data) | analytic_problems()
+
+
 def read_set_covering(path):
     """The costs and the 0-1 matrix of an OR-Library file. Rail files list columns, others rows."""
     with gzip.open(path, "rt") as file:
