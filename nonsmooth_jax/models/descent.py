@@ -38,8 +38,8 @@ def descend(
 ) -> tuple[Array, Array]:
     """Coordinate descent where coordinates are cheap, and otherwise proximal gradient.
 
-    `allowed` is the violation that each feature may keep. With a Gram matrix, `skip` says that
-    Newton's method has more to do on this face, which sweeps would only disturb.
+    `allowed` is the violation that each feature may keep. `skip` says that Newton's method has
+    more to do on this face, which descent would only disturb.
     """
     if sub.penalty.separable and sub.model.gram is not None:
         sweeps = jnp.where(skip, 0, _GRAM_SWEEPS)
@@ -47,8 +47,8 @@ def descend(
             return _sweep_gram(sub, move, c, sweeps)
         return run_as_one_kernel(lambda: _sweep_gram(sub, move, c, sweeps))
     if sub.penalty.separable and isinstance(sub.model.design, Columns):
-        return _sweep_with_momentum(sub, sub.model.design, move, c, allowed)
-    return _proximal_gradient(sub, move, c)
+        return _sweep_with_momentum(sub, sub.model.design, move, c, allowed, skip)
+    return _proximal_gradient(sub, move, c, jnp.where(skip, 0, _GRADIENT_STEPS))
 
 
 def _rates(sub: Subproblem) -> Array:
@@ -133,7 +133,7 @@ def _sweep_columns(
 
 
 def _sweep_with_momentum(
-    sub: Subproblem, columns: Columns, move: Array, c: Array, allowed: Array
+    sub: Subproblem, columns: Columns, move: Array, c: Array, allowed: Array, skip: Array
 ) -> tuple[Array, Array]:
     """Nesterov's extrapolation between sweeps, restarted whenever the objective would rise.
 
@@ -167,12 +167,12 @@ def _sweep_with_momentum(
 
     zero = jnp.zeros_like(total)
     start = _Iterate(move, jnp.zeros_like(model.curvature), zero)
-    state = start, start, zero, zero, jnp.int32(0), jnp.int32(_QUIET_SWEEPS)
+    state = start, start, zero, zero, jnp.int32(0), jnp.where(skip, 0, jnp.int32(_QUIET_SWEEPS))
     end = jax.lax.while_loop(lambda s: s[4] < s[5], sweep, state)[0]
     return end.move, c - model.correlate(end.image, sub.active)
 
 
-def _proximal_gradient(sub: Subproblem, move: Array, c: Array) -> tuple[Array, Array]:
+def _proximal_gradient(sub: Subproblem, move: Array, c: Array, steps: Array) -> tuple[Array, Array]:
     """Barzilai-Borwein steps, of which only those that are sure to descend are taken."""
     diagonal = sub.penalty.block_mean(sub.model.diagonal)
 
@@ -187,4 +187,4 @@ def _proximal_gradient(sub: Subproblem, move: Array, c: Array) -> tuple[Array, A
         scale = jnp.where(met > scale / 16, met, scale / 16)
         return jnp.where(descends, new, move), jnp.where(descends, c - product, c), scale
 
-    return jax.lax.fori_loop(0, _GRADIENT_STEPS, step, (move, c, jnp.ones((), c.dtype)))[:2]
+    return jax.lax.fori_loop(0, steps, step, (move, c, jnp.ones((), c.dtype)))[:2]

@@ -17,6 +17,12 @@ from nonsmooth_jax.models.small import solve_on_face
 _TRIALS = 4
 # Beyond this many features, LAPACK repays the cost of calling it.
 _LARGEST_FUSED = 256
+# At first a short step raises the damping, so that the next can drop many features at once. That
+# can cycle when the penalty is tiny. So later rounds lower it, and drop one feature at a time as an
+# active-set method does, which only a small or factored working set can afford.
+_BOLD_ROUNDS = 10
+_MOST_ROUNDS = 60
+_LARGEST_CAREFUL = 256
 
 
 class _Round(NamedTuple):
@@ -40,7 +46,8 @@ def solve_subproblem(
     direct = sub.model.gram is not None and sub.penalty.separable
     fused = direct and c.size <= _LARGEST_FUSED and problem.plan.loops
     sub = sub._replace(model=sub.model.replace(fused=fused))
-    max_rounds = 50 if direct else 10
+    cheap = direct or sub.penalty.separable & (jnp.sum(sub.active) <= _LARGEST_CAREFUL)
+    max_rounds = jnp.where(cheap, _MOST_ROUNDS, _BOLD_ROUNDS)
 
     def unfinished(move: Array, c: Array) -> Array:
         return jnp.any(sub.active & (sub.penalty.violation(sub.origin + move, c) > allowed))
@@ -56,8 +63,12 @@ def solve_subproblem(
             step = _iterative_step(sub, w, face, downhill, state.damping, allowed)
         move, c, length, blocked = _projected_search(sub, move, c, step)
         factor = jnp.where(length == 1, 0.1, jnp.where(length < 0.1, 10 if direct else 4, 1))
+        careful = state.count > _BOLD_ROUNDS
+        factor = jnp.where(careful & (length > 0), jnp.minimum(factor, 0.3), factor)
         damping = jnp.clip(state.damping * factor, 4 * problem.eps, 0.1).astype(problem.dtype)
-        return _Round(move, c, damping, blocked, unfinished(move, c), state.count)
+        return _Round(
+            move, c, damping, blocked & (careful | direct), unfinished(move, c), state.count
+        )
 
     def one_round(state: _Round) -> _Round:
         move, c = descend(sub, state.move, state.correlation, allowed, state.blocked)

@@ -149,7 +149,7 @@ def test_warm_starts():
 
 
 def test_a_large_dense_support():
-    X, y = regression(0, 601, 900)
+    X, y = regression(0, 1201, 520)
     lam = 1e-4 * np.abs(X.T @ y).max()
     fit = lasso(X, y, lam, tol=1e-9)
     pull, w = X.T @ (y - X @ fit.x), np.asarray(fit.x)
