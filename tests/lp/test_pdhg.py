@@ -124,7 +124,8 @@ def test_ctrl_c_carries_the_best_point(monkeypatch):
 
 def transport(sources, seed=0):
     """A wide program in which nearly every variable rests at zero."""
-    rng, ones, each = np.random.default_rng(seed), np.ones((1, sources)), np.eye(sources)
+    rng, ones = np.random.default_rng(seed), np.ones((1, sources))
+    each = scipy.sparse.eye_array(sources)
     A = scipy.sparse.vstack([scipy.sparse.kron(each, ones), scipy.sparse.kron(ones, each)]).tocsr()
     amounts = rng.random(sources) + 0.5
     sides = np.concatenate([amounts, rng.permutation(amounts)])
