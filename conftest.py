@@ -30,11 +30,10 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of public data sets, which cannot be redistributed with the project."""
-    default = Path(__file__).parent.parent / "shared" / "data"
-    folder = Path(os.environ.get("NONSMOOTH_JAX_DATA", default))
-    if not folder.is_dir():
+    folder = os.environ.get("NONSMOOTH_JAX_DATA")
+    if not (folder and Path(folder).is_dir()):
         pytest.skip("the public data sets are absent: set NONSMOOTH_JAX_DATA to their folder")
-    return folder
+    return Path(folder)
 
 
 @pytest.fixture(autouse=True, scope="module")
