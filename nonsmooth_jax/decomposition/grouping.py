@@ -45,9 +45,9 @@ def gather(subsystems: list[Subsystem]) -> tuple[list[Subsystem], tuple[Seat, ..
     stacks = [stack.astype(dtype) for stack in stacks]
     for stack in stacks:
         require(len(stack.nets) > 0, "a stack of subsystems is empty")
-        require(stack.nets >= 0, "nets must be non-negative integers")
-        require(stack.resources >= 0, "resources must be non-negative integers")
-        stack.check()
+        # Of a stack that spans processes, `distribute` has checked each one's part.
+        if all(getattr(a, "is_fully_addressable", True) for a in _concrete_leaves(stack)):
+            stack.check()
 
     merged, seats = [], {}
     for number, batch in enumerate(_batches(stacks, whole)):
@@ -83,6 +83,10 @@ def _batches(stacks: list[Subsystem], whole: list[bool]) -> list[list[int]]:
         else:
             joined.append(([index], shape, count))
     return sorted(alone + [members for members, _, _ in joined])
+
+
+def _concrete_leaves(stack: Subsystem) -> list[Any]:
+    return list(filter(is_concrete, jax.tree.leaves(stack)))
 
 
 def _join(how: str, parts: list[Any]) -> Subsystem:

@@ -25,8 +25,7 @@ def ceiling(x, target):
     return x[0] + x[2] - 1
 
 
-@pytest.mark.parametrize("method", ["dual", "primal", "admm"])
-def test_convex_subsystems_with_a_curved_resource_and_a_net(method):
+def test_convex_subsystems_with_a_curved_resource_and_a_net():
     x = cp.Variable((2, 3))
     cost = cp.sum(cp.norm(x - TARGETS, axis=1)) + 0.3 * cp.sum(cp.abs(x))
     coupled = [cp.sum_squares(x[:, :2]) <= 2, x[0, 2] == x[1, 2], x[:, 0] + x[:, 2] <= 1]
@@ -37,13 +36,25 @@ def test_convex_subsystems_with_a_curved_resource_and_a_net(method):
     problem = dc.Problem(parts, capacity=[2.0])
     for subproblem_steps in (6, None):
         result = dc.solve(
-            problem, method, tol=1e-4, subproblem_steps=subproblem_steps, max_steps=150
+            problem, "dual", tol=1e-4, subproblem_steps=subproblem_steps, max_steps=150
         )
         assert result.lower_bound - 1e-7 <= best <= result.value + 1e-7
     assert result.success
     x.value = np.array(result.x)
     assert max(np.max(constraint.violation()) for constraint in coupled) < 1e-9
     np.testing.assert_allclose(cost.value, result.value)
+
+
+def kinked(x):
+    return jnp.maximum(x[0] - x[1], -2 * x[0]) + x[1] ** 2 / 2
+
+
+def test_primal_subgradient_at_a_kink():
+    # Minimised over x[0], the maximum has slope -2/3 in the net, which neither piece has.
+    problem = dc.Problem(dc.Convex(kinked, np.zeros(2), nets=[0]))
+    result = dc.solve(problem, "primal", master=nsj.subgradient_method(1.0), max_steps=2)
+    np.testing.assert_allclose([result.nets[0], result.value], [2 / 3, -2 / 9], atol=1e-3)
+    assert result.lower_bound <= -2 / 9
 
 
 def test_unlike_subsystems_keep_their_order_and_shapes():

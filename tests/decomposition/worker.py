@@ -20,7 +20,7 @@ def main(folder, address, rank):
     dc.save(path, dc.solve(problem, "admm", mesh=mesh, max_steps=8).state)
     state = dc.load(path, mesh=mesh)
     result = dc.solve(problem, "admm", mesh=mesh, resume=state)
-    print("solved", result.value, result.lower_bound, flush=True)
+    print("solved", float(result.value), float(result.lower_bound), flush=True)
     while True:
         dc.solve(problem, "admm", mesh=mesh, resume=state)
 

@@ -136,6 +136,8 @@ class Subsystem(Struct):
 
     def check(self) -> None:
         """Raise `ValueError` for faults in the numbers of a stack, where they are visible."""
+        require(self.nets >= 0, "nets must be non-negative integers")
+        require(self.resources >= 0, "resources must be non-negative integers")
 
     @property
     def template(self) -> Array:

@@ -59,6 +59,7 @@ class Described(Subsystem):
         return self.x0
 
     def check(self) -> None:
+        super().check()
         require_finite("x0", self.x0)
         for leaf in filter(is_concrete, jax.tree.leaves(self.args)):
             require(leaf == leaf, "args contains NaN")

@@ -85,6 +85,7 @@ class Quadratic(Subsystem):
         return self.q
 
     def check(self) -> None:
+        super().check()
         for name in ("P", "q", "F", "g", "A_ub", "A_eq", "b_eq", "usage"):
             require_finite(name, getattr(self, name))
         require(self.b_ub > -np.inf, "b_ub contains NaN or -inf")
