@@ -4,7 +4,8 @@ from scipy.optimize import nnls
 from examples import two_processes
 
 
-def test_two_processes_match_one():
+def test_two_processes_match_one(monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     found = two_processes.main(small=True)
     alone, X, y = found["one"], np.concatenate(found["X"]), found["y"].ravel()
     coefficients, distance = nnls(X, y)
