@@ -13,8 +13,8 @@ from nonsmooth_jax.io.errors import FileFormatError, Path, quoted
 from nonsmooth_jax.io.source import DECOMPRESSION_ERRORS, Limits, check_limit
 
 _DAMAGE = (
-    *DECOMPRESSION_ERRORS, ValueError, TypeError, KeyError, OverflowError, RuntimeError,
-    SyntaxError, tokenize.TokenError, zipfile.BadZipFile,
+    *DECOMPRESSION_ERRORS, ValueError, TypeError, LookupError, ArithmeticError, AttributeError,
+    RuntimeError, SyntaxError, tokenize.TokenError, zipfile.BadZipFile,
 )  # fmt: skip
 _SPARSE_PARTS = {"format", "shape", "data"}
 

@@ -91,7 +91,8 @@ def test_bad_input(command, line, message):
 
 
 WITHOUT_EXTRAS = """
-import runpy, sys
+import runpy, signal, sys
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits none.
 sys.modules.update(dict.fromkeys(["sklearn", "cvxpy", "matplotlib", "pandas", "highspy"]))
 runpy.run_module("nonsmooth_jax.cli", run_name="__main__")
 """

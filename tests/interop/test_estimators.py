@@ -52,7 +52,8 @@ def test_scikit_learns_checks(estimator):
 def test_least_squares_agrees_with_scikit_learn(ours, options):
     model = ours(**options, **TIGHT).fit(X, Y, WEIGHTS)
     theirs = getattr(linear_model, ours.__name__)(**options, **TIGHT).fit(X, Y, WEIGHTS)
-    np.testing.assert_allclose(model.coef_, theirs.coef_, atol=1e-7)
+    # A gap bounds the coefficients only to about its square root.
+    np.testing.assert_allclose(model.coef_, theirs.coef_, atol=1e-5)
     assert model.intercept_ == pytest.approx(theirs.intercept_)
     assert np.array_equal(model.coef_ == 0, theirs.coef_ == 0)
 

@@ -79,6 +79,16 @@ def test_the_format_is_told_from_the_contents(saved, name, content):
     assert scipy.sparse.csr_array(data.X).toarray().tolist() == X.tolist()
 
 
+@pytest.mark.parametrize("victim", [*CSR, "y"])
+def test_a_member_that_is_no_array_is_refused(scratch, victim):
+    source, stream = zipfile.ZipFile(io.BytesIO(archive(y=Y, **CSR))), io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as copy:
+        for name in source.namelist():
+            copy.writestr(name, b"text" if name == f"{victim}.npy" else source.read(name))
+    data = read_or_none(read_npz, scratch, stream.getvalue())
+    assert (data is None) == (victim != "_is_array")
+
+
 @settings(max_examples=200)
 @given(st.sampled_from([{"X": X}, CSR]), st.booleans(), st.data())
 def test_fuzzing(scratch, arrays, inside, draws):
