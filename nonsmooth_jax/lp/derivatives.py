@@ -59,7 +59,7 @@ def _tangents(
     frozen = jax.lax.stop_gradient((lp, jnp.concatenate([x, Ax]), multipliers))
     units = jnp.ones_like(multipliers)
     if isinstance(lp.A, MatrixOperator):
-        units = equilibrating_units(frozen[0].A)
+        units = equilibrating_units(jax.lax.stop_gradient(lp.A))
     costs = jax.lax.stop_gradient(jnp.abs(lp.c) + jnp.abs(curved))
     on_lower, active = _active_bounds(*frozen, costs, units)
     d_bounds = jnp.where(active, jnp.where(on_lower, *_bounds(d_lp)), 0)

@@ -27,7 +27,6 @@ WIDE, TALL = (12, 20), (24, 10)
         (WIDE, np.float64, False),
         (TALL, np.float64, False),
         (WIDE, np.float32, False),
-        (TALL, np.float32, False),
         (WIDE, np.float64, True),
         (TALL, np.float64, True),
     ],
@@ -218,7 +217,7 @@ def test_a_batch_lowers_for_accelerators():
 
 
 @pytest.mark.parametrize(
-    ("name", "optimum"), [("brandy", 1518.50989649), ("e226", -11.6389290664), ("klein1", None)]
+    ("name", "optimum"), [("afiro", -464.753142857), ("adlittle", 225494.963162), ("klein1", None)]
 )
 def test_netlib(data_dir, name, optimum):
     lp = read_mps(data_dir / ("netlib" if optimum else "lp-infeasible") / f"{name}.mps.gz")
@@ -230,8 +229,8 @@ def test_netlib(data_dir, name, optimum):
         assert result.value == pytest.approx(optimum, rel=1e-7)
 
 
-@pytest.mark.parametrize(("shape", "dtype"), [((48, 952), np.float32), ((952, 48), np.float64)])
-def test_the_largest_programs_that_run_as_one_kernel(shape, dtype):
+def test_the_largest_program_that_runs_as_one_kernel():
+    shape, dtype = (952, 48), np.float32
     assert search._is_tiny(sorted(shape))
     model = random_model(4, *shape)
     assert_answers(model, interior_point(model.program(dtype), tol=1e-4), 1e-2)

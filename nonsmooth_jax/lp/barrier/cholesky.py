@@ -44,7 +44,7 @@ def cholesky_solver(
         return jnp.where(rows == places, (products + diagonal) * (1 + shift), products)
 
     places = jnp.arange(diagonal.size, dtype=jnp.uint32)
-    if not by_loops:
+    if isinstance(K, Pairs) or not by_loops:
         return _dense_solver(complete(gram(K, weights, diagonal.size), places[:, None], hessian))
 
     # The matrix is Uᵀ D U with a unit triangle U, whose strict part is found row by row.

@@ -35,7 +35,7 @@ class _Pass(NamedTuple):
     energy: Array
     best: tuple[Array, Array]
     error: Array
-    count: Array
+    passes: Array
 
 
 def keeps_rows(shape: tuple[int, int], quadratic: Any = None) -> bool:
@@ -95,19 +95,19 @@ def factorize(
             image = adjoint(search)
             curvature = jnp.sum(image * (weights * image)) + jnp.sum(search * kept_term(search))
             length = jnp.where(curvature == 0, 0, jnp.sum(last.residual * search) / curvature)
-            plain = last.count < _PLAIN_PASSES
+            plain = last.passes < _PLAIN_PASSES
             length, energy = jnp.where(plain, 1, length), jnp.where(plain, 0, energy)
             # Adding to the eliminated part, not deriving it anew, corrects its rounding too.
             answer = last.answer[0] + length * (weights * image), last.answer[1] + length * search
             residual = residual_of(*answer)
             error = jnp.sum(jnp.abs(residual) * error_weight)
             # With dependent rows, a pass that chases rounding goes far along the null space.
-            improves = (last.count == 0) | (error < last.error)
+            improves = (last.passes == 0) | (error < last.error)
             best, error = tree.where(improves, (answer, error), (last.best, last.error))
-            return _Pass(answer, residual, search, energy, best, error, last.count + 1)
+            return _Pass(answer, residual, search, energy, best, error, last.passes + 1)
 
         def inexact(last: _Pass) -> Array:
-            return (last.error > 1) & (last.count < _MOST_PASSES)
+            return (last.error > 1) & (last.passes < _MOST_PASSES)
 
         zero, nothing = jnp.zeros_like(second), jnp.zeros((), second.dtype)
         guess = weights * first, zero

@@ -77,6 +77,7 @@ def presolve(lp: LinearProgram) -> Presolved:
     model = Model(
         A=lp.A.to_scipy().astype(np.float64, copy=False),  # type: ignore[attr-defined]
         offset=float(lp.offset),
+        undo=[],
         **{name: np.array(getattr(lp, name), np.float64) for name in vectors},
     )
     _reduce(model)
