@@ -82,7 +82,7 @@ def plot_decomposition(result: Result, *, axes: Sequence[Axes] | None = None) ->
         np.where(np.isfinite(history[name]), history[name], np.nan)
         for name in ("lower_bound", "value")
     )
-    bounds.plot(steps, upper, label="upper bound")
+    bounds.plot(steps, upper, label="upper bound", linewidth=3)  # It shows where the two meet.
     bounds.plot(steps, lower, label="lower bound")
     bounds.fill_between(steps, lower, upper, color="0.9")
     bounds.set_ylabel("objective")
