@@ -1,4 +1,4 @@
-"""FISTA beside jaxopt, proximal Adam beside Adam, and total-variation denoising beside its peers."""
+"""FISTA beside jaxopt, proximal Adam beside Adam, and image denoising beside its peers."""
 
 import statistics
 import warnings

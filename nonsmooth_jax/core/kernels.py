@@ -1,8 +1,8 @@
 """Sequential loops that run at the speed of compiled code on a CPU.
 
-XLA's CPU runtime dispatches each operation of a loop body separately, which costs twenty times what
-a small step's arithmetic does. It compiles a whole loop into one function only if the loop touches very
-little memory, or if the call around it carries the attribute that is set here.
+XLA's CPU runtime dispatches each operation of a loop body separately, which costs twenty times
+what a small step's arithmetic does. It compiles a whole loop into one function only if the loop
+touches very little memory, or if the call around it carries the attribute that is set here.
 """
 
 from collections.abc import Callable

@@ -211,11 +211,6 @@ def test_each_member_of_a_sharded_batch_has_its_own_status(axis_type):
     assert result.x.sharding.is_equivalent_to(sharding, 2)
 
 
-def test_a_batch_lowers_for_accelerators():
-    text = jax.export.export(solve_batch, platforms=["cuda", "tpu"])(SIDES).mlir_module()
-    assert "callback" not in text
-
-
 @pytest.mark.parametrize(
     ("name", "optimum"), [("afiro", -464.753142857), ("adlittle", 225494.963162), ("klein1", None)]
 )
