@@ -143,21 +143,23 @@ class _Conditions:
         """Whether the conditions nearly hold, with no kink of `f` here or just ahead.
 
         Autodiff's Hessian is blind to a jump of the gradient, so look for one: on both sides of
-        the point, and where the next step would land.
+        the point, and beyond where the next step would land, which can be the very tip of a cone.
         """
         eps, size, dtype = jnp.finfo(self.x.dtype).eps, self.x.size, self.x.dtype
         imbalance, misses = self.residual(self.problem)
         ahead = sum((self.adjoint(self.problem, i, misses[i]) for i in self.terms), -imbalance)
         pattern = scrambled(size, dtype, 1)
         nudge = jnp.sqrt(eps) * self.size * (pattern + jnp.sign(pattern))
-        offsets = jnp.stack([nudge, -nudge, ahead])
+        offsets = jnp.stack([nudge, -nudge, 2 * ahead])
         right, left, landed = jax.lax.map(
             lambda d: self.gradient(self.problem, self.x + d), offsets
         )
 
         rounding = 100 * eps * (tree.norm(right) + self.curvature * tree.norm(self.x))
         kink_here = tree.norm(right - left) > 4 * self.curvature * tree.norm(nudge) + rounding
-        surprise = tree.norm(landed - self.grad - self.hessian(ahead))
+        # Beside the tip of a cone, the Hessian promises far more change than there is.
+        kink_here |= tree.norm(self.hessian(nudge)) / 5 > tree.norm(right - left) + rounding
+        surprise = tree.norm(landed - self.grad - 2 * self.hessian(ahead))
         kink_ahead = surprise > tree.norm(ahead) / (2 * self.step) + rounding
         scale = self.size + self.step * self.slope_size
         solved = tree.max_abs((imbalance, misses)) <= min(eps**0.3, 1e-3) * scale

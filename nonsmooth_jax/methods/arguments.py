@@ -2,15 +2,18 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.tree_util import Partial
 
 from nonsmooth_jax.core import tree
-from nonsmooth_jax.core.checks import as_real_array, require, require_positive
+from nonsmooth_jax.core.checks import as_real_array, is_concrete, require, require_positive
 from nonsmooth_jax.core.types import PyTree, Scalar
 from nonsmooth_jax.functions import Function, Zero, as_function
 from nonsmooth_jax.linalg import Operator, as_operator
 from nonsmooth_jax.sets import ConvexSet
+from nonsmooth_jax.sets.box import Intervals
 
 
 def as_penalty(penalty: Any, name: str = "penalty") -> Function:
@@ -31,6 +34,15 @@ def as_constraint(constraint: Any) -> Function:
         kind = type(constraint).__name__
         raise ValueError(f"constraint must be a set from nsj.sets, but is a {kind}")
     return as_penalty(constraint)
+
+
+def require_bounded(constraint: ConvexSet | None, message: str) -> None:
+    """Refuse no set, and a box with a side that is visibly infinite."""
+    require(constraint is not None, message)
+    if isinstance(constraint, Intervals):
+        sides = [getattr(constraint, side) for side in ("lower", "upper")]
+        for bound in filter(is_concrete, jax.tree.leaves(sides)):
+            require(np.isfinite(bound), message)
 
 
 def optional_positive(name: str, value: Scalar | None) -> Scalar | None:

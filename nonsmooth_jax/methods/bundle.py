@@ -43,7 +43,7 @@ def bundle(
         inequalities: `inequalities(x) <= 0` must hold. Their multipliers become `Result.dual`.
         memory: How many cuts to keep. With at least `n + 4`, `B` is a full matrix. With fewer, `B`
             is diagonal, cuts are aggregated, and memory is linear in `n`. The default is `2 n + 8`
-            up to 256 variables, and 50 beyond.
+            up to 256 variables, 120 up to 5,000, and 50 beyond.
 
     Examples:
         >>> import jax.numpy as jnp, nonsmooth_jax as nsj

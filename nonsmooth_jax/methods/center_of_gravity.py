@@ -9,7 +9,7 @@ import optax
 from nonsmooth_jax.core.checks import require
 from nonsmooth_jax.core.struct import static
 from nonsmooth_jax.core.types import Array, Scalar
-from nonsmooth_jax.methods.arguments import optional_positive
+from nonsmooth_jax.methods.arguments import optional_positive, require_bounded
 from nonsmooth_jax.methods.inequalities import Inequalities
 from nonsmooth_jax.methods.localization.domain import Domain, dot, unit
 from nonsmooth_jax.methods.localization.engine import Choice, CutMethod, Turn
@@ -118,7 +118,7 @@ def center_of_gravity(
     References:
         D. Bertsimas and S. Vempala, Solving convex programs by random walks, 2004.
     """
-    bounded = constraint is not None or radius is not None
-    require(bounded, "center_of_gravity needs a radius or a bounded set")
+    if radius is None:
+        require_bounded(constraint, "center_of_gravity needs a radius or a bounded set")
     optional_positive("radius", radius)
     return _CenterOfGravity(constraint, inequalities, radius, seed).as_transformation()

@@ -7,6 +7,7 @@ import optax
 
 from nonsmooth_jax.core.checks import require
 from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.methods.arguments import require_bounded
 from nonsmooth_jax.methods.inequalities import Inequalities
 from nonsmooth_jax.methods.localization.domain import Domain
 from nonsmooth_jax.methods.localization.engine import Turn
@@ -47,5 +48,5 @@ def cutting_plane(
     References:
         J. E. Kelley, The cutting-plane method for solving convex programs, 1960.
     """
-    require(constraint is not None, _NEEDS_BOUNDS)
+    require_bounded(constraint, _NEEDS_BOUNDS)
     return _CuttingPlane(constraint, inequalities, memory).as_transformation()

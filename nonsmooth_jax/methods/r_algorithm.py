@@ -53,7 +53,7 @@ class _RAlgorithm(CutMethod):
         image, before = dot(slope, own.metric), dot(own.anchor, own.metric)
         # An inequality has no natural scale, so its subgradient is given that of the last one.
         foreign = turn.known.feasible & ~turn.news.reading.feasible
-        slope *= jnp.where(foreign, tree.norm(before) / tree.norm(image), 1)
+        slope *= jnp.where(foreign, tree.norm(own.anchor) / tree.norm(slope), 1)
 
         descending = (dot(unit(image), unit(before)) > 0) & ~turn.news.fresh
         longer = jnp.select([own.strides >= 8, own.strides >= 2], [2.0, 1.15], 1.0)

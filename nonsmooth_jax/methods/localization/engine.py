@@ -177,8 +177,14 @@ class CutMethod(Method):
             (report.status != RUNNING, jnp.asarray(report.status)),
             (lost, Status.STALLED),
         )
-        multipliers = None if self.inequalities is None else dot(weights, sources)
-        report = report._replace(status=status, target=target, multipliers=multipliers)
+        report = report._replace(status=status, target=target)
+        if self.inequalities is not None:
+            # The multipliers are those of the best proof, which an earlier step may have found.
+            known_bound = jnp.asarray(state.report.lower_bound)
+            stands = jnp.isfinite(known_bound) & (report.lower_bound == known_bound)
+            stands &= ~(choice.answer.certificate.bound <= allowed)
+            multipliers = jnp.where(stands, state.report.multipliers, dot(weights, sources))
+            report = report._replace(multipliers=multipliers)
         count = optax.safe_increment(state.num_steps)
         return target, CutState(count, state.tolerance, known, walls, sources, headway, own, report)
 

@@ -147,7 +147,8 @@ def search(
             certificate,
         )
 
-        bound = jnp.minimum(certificate.bound, question.known_gap)
+        # Within the margins, only the part `mass` of the bound can be reached.
+        bound = mass * jnp.minimum(certificate.bound, question.known_gap)
         wanted = jnp.maximum(jnp.minimum(depth, fraction * bound), question.least_depth)
         shallow = (predicted < wanted) & ~crowded
         # The decrease is concave in the weight's inverse, so this does not overshoot by much.

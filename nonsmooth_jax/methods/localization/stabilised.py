@@ -15,7 +15,8 @@ from nonsmooth_jax.methods.localization.search import Answer, search
 
 # Up to this dimension the metric is a full matrix, and no cut is ever aggregated.
 DENSE_LIMIT = 256
-_LIMITED_MEMORY = 50
+# Beyond it, more cuts save calls, until the products of long cuts cost more than they save.
+_MANY_CUTS, _FEW_CUTS, _LONG_CUT = 120, 50, 5000
 # The first step is this part of `1 + ‖x‖`.
 _FIRST_STEP = 0.3
 # A step is serious if this part of the predicted decrease comes true.
@@ -72,7 +73,9 @@ class Stabilised(CutMethod):
     def capacity(self, size: int) -> tuple[int, bool]:
         if self.memory is not None:
             return self.memory, self.memory >= size + 4
-        return (2 * size + 8, True) if size <= DENSE_LIMIT else (_LIMITED_MEMORY, False)
+        if size <= DENSE_LIMIT:
+            return 2 * size + 8, True
+        return _MANY_CUTS if size <= _LONG_CUT else _FEW_CUTS, False
 
     def begin(self, domain: Domain, x: Array) -> tuple[Array, Stabiliser]:
         zero, flat = jnp.zeros((), x.dtype), jnp.zeros_like(x)
