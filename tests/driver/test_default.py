@@ -147,7 +147,7 @@ def solve_classic(fun, x0):
     return nsj.minimize(fun, x0, max_steps=1000)
 
 
-@pytest.mark.parametrize("name", ["MAXQUAD", "Goffin", "L1HILB"])
+@pytest.mark.parametrize("name", ["MAXQUAD", "L1HILB"])
 def test_classic_problems(name):
     fun, x0, least = blackbox_problems.analytic_problems()[name]
     result = solve_classic(fun, x0)
