@@ -32,10 +32,10 @@ class Dual(Master):
         netlist = team.wiring.netlist
         self.team, self.averaging, self.regularization = team, averaging, regularization
         self.kind = Kind.PRICED if regularization is None else Kind.PROXIMAL
-        self.forgiving = method is None and regularization is None
         self.basis = basis(team.wiring, of_prices=True)
         self.unit = self.basis.per_coordinate(team.scale.price)
         self.size, self.signed = len(self.unit), netlist.resources
+        self.forgiving = method is None and regularization is None and self.size > 0
         nonnegative = self.basis.per_coordinate(netlist.one_sided) if netlist.resources else None
         # Regularised, the function is smooth, so prices are right only to the root of its error.
         tol = tol if regularization is None else tol * tol
