@@ -83,6 +83,9 @@ def locally(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     split = any(any(jax.typeof(leaf).sharding.spec) for leaf in jax.tree.leaves(args))
     if mesh is None or not mesh.explicit_axes or split:
         return function(*args)
+    if jax.__version_info__ >= (0, 11):  # `shard_map` refuses a mesh that `vmap` has used up.
+        with jax.sharding.use_abstract_mesh(mesh):
+            return function(*args)
     whole = PartitionSpec()
     local = jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     return local(*args)
