@@ -53,7 +53,7 @@ def load(path: str | os.PathLike[str], *, mesh: Mesh | None = None) -> State:
         for prefix in ("shared/", "local/")
     )
     complete = all(name in shared and shared[name].shape == () for name in _REQUIRED)
-    require(complete and np.shape(arrays.get("process")) == (2,), f"{path} is incomplete")
+    require(complete and np.shape(arrays.get("process", ())) == (2,), f"{path} is incomplete")
     index, count = arrays["process"]
     if count == 1:
         return State(shared, local)  # type: ignore[arg-type]
@@ -75,7 +75,8 @@ def _read(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 # We store without compression, so a file that expands is not ours.
-                size = sum(member.file_size for member in archive.zip.infolist())
+                members: list[zipfile.ZipInfo] = archive.zip.infolist() if archive.zip else []
+                size = sum(member.file_size for member in members)
                 require(size <= os.fstat(file.fileno()).st_size, "it is compressed")
                 arrays = {name: np.asarray(archive[name]) for name in archive.files}
                 kind, version = str(arrays["format"]), int(arrays["version"])

@@ -95,7 +95,8 @@ class Problem(Struct):
         on_host = is_concrete(arrays) and all(array.is_fully_addressable for array in arrays)
         members: list[Any] = []
         for group, row, variables, ports in self.seats:
-            array, own = arrays[group], ports if of_ports else variables
+            array: Any = arrays[group]
+            own = ports if of_ports else variables
             if row is not None:
                 array = (np.asarray(array) if on_host else array)[row, own.start : own.stop]
             members.append(array)
@@ -136,11 +137,11 @@ def _wire(
         Group(stack, part, own.reshape(part.shape))  # type: ignore[arg-type]
         for stack, part, own in zip(stacks, links, np.split(ranks, ends[:-1]), strict=True)
     )
-    counts, nets = np.bincount(flat).astype(np.int32), (0, count - resources)
+    counts, on_nets = np.bincount(flat).astype(np.int32), (0, count - resources)
     netlist = Netlist(
         counts,  # type: ignore[arg-type]
-        (np if is_concrete(capacity) else jnp).pad(capacity, nets),
-        np.pad(~np.broadcast_to(equality, resources), nets),  # type: ignore[arg-type]
+        (np if is_concrete(capacity) else jnp).pad(capacity, on_nets),
+        np.pad(~np.broadcast_to(equality, resources), on_nets),  # type: ignore[arg-type]
         resources,
         int(counts[:resources].sum()),
         len(flat),

@@ -145,7 +145,7 @@ def _request(leader: Coordinator, settings: Settings, state: State) -> Request:
         jax.lax.switch(branch, branches),
         kind,
         weight=(phase != Phase.REFUTE).astype(team.dtype),
-        accuracy=accuracy / team.scale.count,
+        accuracy=accuracy / team.scale.subsystems,
         exact=(phase != Phase.LEAD) | (kind != Kind.PRICED),
         max_steps=settings.subproblem_steps,
     )

@@ -37,12 +37,12 @@ def restore(leader: Coordinator, blank: Record, saved: State) -> rounds.State:
     shared, local = _record_arrays(blank)
     require(_fits(shared, saved.shared) and _fits(local, saved.local), OTHER_PROBLEM)
     leaves = [saved.shared[name] for name in shared] + [saved.local[name] for name in local]
-    state = rounds.begin(leader, jax.tree.structure(blank).unflatten(leaves))
+    state = rounds.begin(leader, jax.tree.unflatten(jax.tree.structure(blank), leaves))
     shared, local = _named(leader, state.shared), _named(leader, state.local)
     if not (_fits(shared, saved.shared) and _fits(local, saved.local)):
         return state
     leaves = [saved.shared[name] for name in shared] + [saved.local[name] for name in local]
-    working = jax.tree.structure((state.shared, state.local)).unflatten(leaves)
+    working = jax.tree.unflatten(jax.tree.structure((state.shared, state.local)), leaves)
     return rounds.State(state.record, *working)
 
 

@@ -23,14 +23,14 @@ class Scale(NamedTuple):
         port: Of a port on each link.
         price: Of a price on each link.
         own: Of each port on this device, and at least that of its link.
-        count: The number of subsystems.
+        subsystems: The number of subsystems.
     """
 
     cost: Array
     port: Array
     price: Array
     own: Array
-    count: Array
+    subsystems: Array
 
 
 class Team:

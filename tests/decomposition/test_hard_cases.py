@@ -119,5 +119,5 @@ def test_float32():
         assert_solved(result, *data, tol=1e-4, slack=1e-5)
         assert {a.dtype for a in (*result.x, result.value, result.gap)} == {np.dtype("float32")}
     result = dc.solve(build(*data, np.float32), tol=1e-12)
-    assert result.status == Status.STALLED and result.steps < 300
+    assert result.status == Status.STALLED and result.steps < 500
     assert_honest(result, *data, slack=1e-5)

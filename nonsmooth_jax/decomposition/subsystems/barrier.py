@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.decomposition.subsystems import lanes
 from nonsmooth_jax.decomposition.subsystems.base import Request, rounding
 from nonsmooth_jax.decomposition.subsystems.program import Measure, Point, Program, measure
@@ -129,7 +129,7 @@ def _iterate(
     return jax.lax.while_loop(running, advance, run)
 
 
-def _select(condition: Array, new: tuple, old: tuple) -> tuple:
+def _select(condition: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), new, old)
 
 

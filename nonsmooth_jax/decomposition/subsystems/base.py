@@ -83,7 +83,7 @@ class Reply(NamedTuple):
     """The answer to a `Request`, however inexact.
 
     Attributes:
-        x: The point found.
+        x: The point found; from a team, one array for each group.
         cost: `f(x)`.
         ports: `y`.
         price: The multiplier `λ` of the ports.
@@ -91,7 +91,7 @@ class Reply(NamedTuple):
         error: How far `x` may be from solving the request, or `inf` if that is unknown.
     """
 
-    x: Array
+    x: PyTree
     cost: Array
     ports: Array
     price: Array

@@ -35,7 +35,9 @@ class Units(NamedTuple):
         scaled = Terms(
             terms.price / self.price,
             terms.stiffness * (self.ports / self.price),
-            *(level / self.ports for level in (terms.target, terms.lower, terms.upper)),
+            terms.target / self.ports,
+            terms.lower / self.ports,
+            terms.upper / self.ports,
             terms.penalty / self.price,
             terms.one_sided,
         )
