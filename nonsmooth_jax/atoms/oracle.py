@@ -39,7 +39,7 @@ def from_oracle(oracle: Callable[..., tuple[Array, PyTree]]) -> Callable[..., Ar
 
         def query(x: PyTree, data: list[Array]) -> tuple[Array, PyTree]:
             answer, *subgradient = jax.core.eval_jaxpr(code, data, *jax.tree.leaves(x))
-            return answer, structure.unflatten(subgradient)
+            return answer, jax.tree.unflatten(structure, subgradient)
 
         @with_rule(Role.ORACLE)
         def value(x: PyTree, data: list[Array]) -> Array:

@@ -33,7 +33,7 @@ def hoisted(function: Callable[[Array], Any], example: Array) -> Callable[[Array
         values = fixed | {code.invars[0]: argument}
         for eqn in later:
             _apply(eqn, values)
-        return jax.tree.structure(shapes).unflatten(_read(code.outvars, values))
+        return jax.tree.unflatten(jax.tree.structure(shapes), _read(code.outvars, values))
 
     return rest
 

@@ -60,7 +60,7 @@ class _Ordinary:
             values = [as_read(node, values[0])]
         central = node.kind is Kind.KINK and node.name == "abs"
         results = [atoms.abs(values[0])] if central else node.bind(*values)
-        flag = None
+        flag: Array | list[Array] | None = None
         if node.is_nonsmooth:
             flag = _ties(node, *jax.lax.stop_gradient((values, results)))
         elif node.name == "select_n" and node.kind is Kind.LINEAR and node.before.shifted:

@@ -156,7 +156,7 @@ def project(
     offset = jnp.where((distance <= rounding) & (beyond == 0), 0, found.point)
     numbers = (offset, found.label, distance, jnp.minimum(found.lower, distance))
     numbers = jax.tree.map(lambda number: jnp.where(exact, number, jnp.nan), numbers)
-    return Projection(*undefined_derivative(numbers, given), within, settled & exact, exact)
+    return Projection(*undefined_derivative(numbers, given), within, settled & exact, exact)  # type: ignore[call-arg]
 
 
 def _is_box(model: LocalModel, cone: ConvexSet | None) -> bool:

@@ -132,7 +132,9 @@ def linearize_at_kinks(
 
     slopes, resolved = off_kinks() if tied is None else _branch(tied, on_kinks, off_kinks)
     certain = not (stateful or program.names(Kind.UNKNOWN))
-    return Linearization(value, structure.unflatten(slopes), rebuild_aux(aux), certain, resolved)
+    return Linearization(
+        value, jax.tree.unflatten(structure, slopes), rebuild_aux(aux), certain, resolved
+    )
 
 
 def _mean_of_two_sides(

@@ -13,7 +13,7 @@ def enable() -> None:
     """Keep compiled code in the user's cache folder, unless JAX has been given another."""
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    if jax.config.jax_compilation_cache_dir:
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
         return
     # A home that is missing or read-only only costs time.
     with contextlib.suppress(OSError, RuntimeError):

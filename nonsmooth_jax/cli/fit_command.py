@@ -128,7 +128,7 @@ def _text(model: Coefficients, facts: dict[str, Any]) -> str:
 def _draw(
     problem: Problem, options: argparse.Namespace, result: Any, lam: float, figure: Any
 ) -> None:
-    settings = _settings(options) | {"loss": _LOSSES[options.command]}
+    settings: dict[str, Any] = _settings(options) | {"loss": _LOSSES[options.command]}
     if options.lam is None:
         figure.set_size_inches(7, 7)
         top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 2])

@@ -30,7 +30,9 @@ def sequential_on_cpu(solve: Callable[..., PyTree]) -> Callable[..., PyTree]:
         def member(solver: Callable[..., PyTree], shared: list[Any]) -> Callable[..., PyTree]:
             def solve_one(slices: list[Any]) -> PyTree:
                 own, common = iter(slices), iter(shared)
-                return solver(*structure.unflatten([next(own if b else common) for b in has_axis]))
+                return solver(
+                    *jax.tree.unflatten(structure, [next(own if b else common) for b in has_axis])
+                )
 
             return solve_one
 

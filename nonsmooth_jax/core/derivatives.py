@@ -66,6 +66,8 @@ def tangent_of(function: Callable[[PyTree], PyTree], primal: PyTree, tangent: Py
 
     def of_moving(*values: Array) -> PyTree:
         given = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten([given.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [given.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, [leaves[i] for i in moving], [changes[i] for i in moving])[1]

@@ -50,7 +50,7 @@ def run_as_one_kernel(loop: Callable[[], PyTree]) -> PyTree:
 
     # Neither a batch nor the collectives of sharded data fit in such a kernel.
     run = single if mesh_of(traced.consts) is None else plain
-    return jax.tree.structure(shapes).unflatten(run(*traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(*traced.consts))
 
 
 def entry(array: Array, index: Any) -> Array:

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,6 +59,12 @@ def norm(x: PyTree) -> Array:
     squares = (jnp.sum(jnp.square(leaf / unit)) for leaf in jax.tree.leaves(x))
     square = functools.reduce(operator.add, squares)
     return jnp.where(square == 0, 0, unit * jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def same_structure(x: PyTree, y: PyTree) -> bool:
+    """Whether the two differ at most in their leaves."""
+    first: Any = jax.tree.structure(x)
+    return first == jax.tree.structure(y)
 
 
 def where(condition: Array, x: PyTree, y: PyTree) -> PyTree:

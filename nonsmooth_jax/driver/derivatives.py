@@ -37,7 +37,7 @@ def attach_derivatives(
         whole = Problem(objective, hoisted, constraint)
         value = optimal_value(whole, result.x, result.value, result.success, tol)
         undefined = undefined.replace(value=value)
-    terms = (method and method.terms(states[0], result.x)) if states else []
+    terms = method.terms(states[0], result.x) if method else (None if states else [])
     if terms is None:
         return undefined
     problem, solution = implicit.split_terms(objective, terms, result.x)

@@ -113,7 +113,7 @@ def _run(
 
     state = with_tolerance(optimizer.init(x0), tol)
     first = _read_report(state, x0) or Report()
-    x0 = first.target if _same_structure(first.target, x0) else x0
+    x0 = first.target if tree.same_structure(first.target, x0) else x0
     valid = tree.all_finite(x0) & (tol >= 0)
     begun = _Iterate(x0, state, stopping.no_evidence(x0), ledger.open_ledger(state, payload))
     unproved = (x0, first.multipliers, scalar(x0, jnp.inf), scalar(x0, jnp.inf))
@@ -152,14 +152,10 @@ def _result(end: loop.Loop, certain: bool) -> MinimizeResult:
     )
 
 
-def _same_structure(first: PyTree, second: PyTree) -> bool:
-    return jax.tree.structure(first) == jax.tree.structure(second)
-
-
 def _read_report(state: PyTree, x: PyTree) -> Report | None:
     """The report of our method in the state, or `None` for an optimizer that is not ours."""
     reports = [found.report for found in find_states(state)]
-    partial = any(r.point is not None and not _same_structure(r.point, x) for r in reports)
+    partial = any(r.point is not None and not tree.same_structure(r.point, x) for r in reports)
     if len(reports) > 1 or partial:
         raise ValueError(
             "method must hold one nonsmooth_jax method, over all the variables. To treat leaves "
@@ -170,7 +166,7 @@ def _read_report(state: PyTree, x: PyTree) -> Report | None:
 
 def _apply(x: PyTree, updates: PyTree, report: Report | None) -> PyTree:
     applied = optax.apply_updates(x, updates)
-    if report is None or not _same_structure(report.target, x):
+    if report is None or not tree.same_structure(report.target, x):
         return applied
 
     def snap(old: Array, new: Array, target: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,9 @@ from nonsmooth_jax.driver.result import LagrangianResult
 from nonsmooth_jax.methods.protocol import own_method
 from nonsmooth_jax.sets import Box, ConvexSet
 
-Master = optax.GradientTransformation | Callable[[ConvexSet], optax.GradientTransformation]
+Master: TypeAlias = (
+    optax.GradientTransformation | Callable[[ConvexSet], optax.GradientTransformation]
+)
 
 # The dual is solved to this part of the tolerance, which leaves room for the primal point's error.
 _DUAL_SHARE = 0.1

@@ -69,8 +69,8 @@ def _sensitivities(
 
     def active_function(x: PyTree, parameters: list[Array], worst: Any) -> Array:
         replaced = dict(zip(varied, parameters, strict=True))
-        objective, inequalities = structure.unflatten(
-            replaced.get(i, leaf) for i, leaf in enumerate(leaves)
+        objective, inequalities = jax.tree.unflatten(
+            structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
         if worst is None:
             return objective(x)
@@ -81,8 +81,8 @@ def _sensitivities(
         )
 
     def evaluate(x: PyTree) -> Answer:
-        worst = problem.inequalities and worst_violation(problem.inequalities, x)
-        joint = value_and_subgrad(lambda *both: active_function(*both, worst), argnums=(0, 1))
+        worst = worst_violation(problem.inequalities, x) if problem.inequalities else None
+        joint = value_and_subgrad(lambda y, own: active_function(y, own, worst), argnums=(0, 1))
         height, (slope, gradients) = joint(x, [leaves[i] for i in varied])
         violation = None if worst is None else jnp.where(worst.satisfied, 0, height)
         return Answer(height, slope, (gradients, slope, tree.norm(slope)), violation)

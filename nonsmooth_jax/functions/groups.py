@@ -93,14 +93,14 @@ class GroupL2(_EuclideanNorms):
 
     With neither `groups` nor `axis`, each leaf of `x` is a group.
 
-    Args:
+    Attributes:
         weight: A number, or one for each group. With `groups` that is a vector; otherwise it
             broadcasts against the norms, leaf by leaf.
         groups: An integer label from 0 for each entry, as an array or pytree like `x`. Groups may
             differ in size and span leaves. An entry with a negative label is not penalised.
         axis: Instead of labels, the axis or axes of each leaf along which norms are taken.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.functions import GroupL2
         >>> print(GroupL2(1.0, groups=[0, 1, 1]).prox([0.5, 3.0, 4.0], 1.0))
         [0.  2.4 3.2]

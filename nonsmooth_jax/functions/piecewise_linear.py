@@ -60,7 +60,7 @@ class Linear(_TwoSlopes):
 class L1(_TwoSlopes):
     """`sum(weight * |x|)`, where `weight` is a number, an array, or a pytree prefix of `x`.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.functions import L1
         >>> g = L1(0.5)
         >>> float(g([2.0, -0.25])), g.prox([2.0, -0.25], 1.0).tolist()

@@ -98,7 +98,7 @@ class Scaled(_Reduced):
 class Translated(_Reduced):
     """`function(x - shift)`, where `shift` broadcasts against `x`.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.functions import L1, Translated
         >>> float(Translated(L1(), 2.0).prox(5.0, 1.0))
         4.0

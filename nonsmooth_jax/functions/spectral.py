@@ -114,7 +114,7 @@ class OfEigenvalues(Derived):
 class Nuclear(OfSingularValues):
     """`weight` times the sum of the singular values.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.functions import Nuclear
         >>> Nuclear(1.0).prox([[3.0, 0.0], [0.0, 0.5]], 1.0).tolist()
         [[2.0, 0.0], [0.0, 0.0]]

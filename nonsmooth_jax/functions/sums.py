@@ -83,10 +83,10 @@ class _SumOfParts(Function):
 class SeparableSum(_SumOfParts):
     """The sum of each function at its own part of `x`.
 
-    Args:
+    Attributes:
         functions: A pytree of functions and sets that is a prefix of `x`. None leaves a part free.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.functions import L1, SeparableSum
         >>> z = SeparableSum({"w": L1(), "b": None}).prox({"w": [3.0, 0.2], "b": 0.2}, 1.0)
         >>> z["w"].tolist(), float(z["b"])

@@ -90,7 +90,7 @@ class TotalVariation1D(Sublinear):
 
     `weight` broadcasts against the differences.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.functions import TotalVariation1D
         >>> TotalVariation1D(0.75).prox([0.0, 3.0, 1.0, 4.0], 1.0).tolist()
         [0.75, 2.0, 2.0, 3.25]

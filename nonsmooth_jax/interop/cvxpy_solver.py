@@ -40,7 +40,7 @@ class CvxpySolver(ConicSolver):
     Args:
         method: The method of `solve_lp`. `Problem.solve` has its own use for that keyword.
 
-    Example:
+    Examples:
         >>> import cvxpy as cp
         >>> x = cp.Variable(2, nonneg=True)
         >>> problem = cp.Problem(cp.Maximize(x @ [3, 2]), [cp.sum(x) <= 4, x @ [2, 1] <= 6])
@@ -77,7 +77,7 @@ class CvxpySolver(ConicSolver):
         began = time.perf_counter()
         sides = data[keys.B]
         is_equation = np.arange(sides.size) < data[self.DIMS].zero
-        options = {"method": self._method, "progress": verbose} | solver_opts
+        options: dict[str, Any] = {"method": self._method, "progress": verbose} | solver_opts
         options.pop("use_quad_obj", None)  # CVXPY's own.
         with jax.enable_x64(True), warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # CVXPY reports the status.

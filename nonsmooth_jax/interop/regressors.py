@@ -92,7 +92,7 @@ class ElasticNet(_Regressor):
 class Lasso(ElasticNet):
     """Minimises `‖y - Xw - b‖² / 2n + alpha * ‖w‖₁`: an `ElasticNet` with `l1_ratio=1`.
 
-    Example:
+    Examples:
         >>> model = Lasso(alpha=0.5).fit([[0], [0], [2], [2]], [10, 10, 14, 14])
         >>> print(model.coef_.round(6), round(model.intercept_, 6))
         [1.5] 10.5

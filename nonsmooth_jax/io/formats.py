@@ -57,7 +57,7 @@ def read_dataset(
     Raises:
         FileFormatError: With the line and column of a value that is missing or not a number.
 
-    Example:
+    Examples:
         >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "trial.csv")

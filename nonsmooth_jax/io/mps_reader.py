@@ -33,7 +33,7 @@ def read_mps(
     Raises:
         FileFormatError: With the line at fault, or the name of a section that is not linear.
 
-    Example:
+    Examples:
         >>> import os, tempfile
         >>> import nonsmooth_jax as nsj
         >>> lp = nsj.LinearProgram([-3, -2], [[1, 1], [2, 1]], 0, [4, 6], 0, 10)

@@ -21,7 +21,7 @@ def as_operator(A: Any, *, like: PyTree = None, name: str = "A") -> Operator:
         like: For a function, an example of its input, or the length of an input vector.
         name: What error messages call `A`.
 
-    Example:
+    Examples:
         >>> import scipy.sparse
         >>> A = as_operator(scipy.sparse.csr_array([[1, 0, 2], [0, 3, 0]]))
         >>> print(A @ [1.0, 1.0, 1.0], [1.0, 1.0] @ A)

@@ -28,7 +28,7 @@ class MatrixFreeOperator(Operator):
         like: An input, or a `jax.ShapeDtypeStruct`, or the length of an input vector.
         rmatvec: The adjoint. By default it is derived with `jax.linear_transpose`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> differences = MatrixFreeOperator(jnp.diff, 3)
         >>> print(differences.shape, differences.rmatvec(jnp.array([1.0, 3.0])))

@@ -25,7 +25,7 @@ def operator_norm(A: Any, *, steps: int = 40) -> Array:
         A: Anything that `as_operator` takes.
         steps: How many products with `A`, and with its adjoint, to spend.
 
-    Example:
+    Examples:
         >>> print(f"{operator_norm([[3.0, 0.0], [4.0, 5.0]]) ** 2:.6f}")
         45.000000
     """

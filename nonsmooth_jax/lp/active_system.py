@@ -132,6 +132,8 @@ def _least_squares(multiply: Map, adjoint: Map, right: Array) -> Array:
     first: tuple[Array, ...]
     first = jnp.zeros_like(slope), right, slope, tree.vdot(slope, slope), jnp.int32(0)
     answer, *_, energy, _ = jax.lax.while_loop(
-        lambda carry: (carry[3] > enough) & (carry[4] < most_steps), step, first
+        lambda carry: (carry[3] > enough) & (carry[4] < most_steps),
+        step,
+        first,
     )
     return jnp.where(energy <= enough, size * answer, jnp.nan)

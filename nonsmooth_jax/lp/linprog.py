@@ -38,7 +38,7 @@ def linprog(
             `scipy.optimize.Bounds`. `None` in a pair means no bound.
         **options: Those of `solve_lp`.
 
-    Example:
+    Examples:
         >>> result = linprog([-3, -2], A_ub=[[1, 1], [2, 1]], b_ub=[4, 6])
         >>> print(result.success, result.x.round(4), result.dual.round(4))
         True [2. 2.] [-1. -1.]

@@ -45,7 +45,7 @@ class LinearProgram(Struct):
         row_names: One name for each row.
         column_names: One name for each variable.
 
-    Example:
+    Examples:
         >>> LinearProgram([3, 2], [[1, 1], [2, 1]], None, [4, 6], maximize=True)
         LinearProgram(maximize, 2 rows, 2 columns)
     """

@@ -70,7 +70,7 @@ def solve_lp(
     Raises:
         Interrupted: On Ctrl-C. It is a `KeyboardInterrupt` whose `result` is the best so far.
 
-    Example:
+    Examples:
         >>> result = solve_lp(LinearProgram([3, 2], [[1, 1], [2, 1]], None, [4, 6], maximize=True))
         >>> print(f"{result.value:.4f}", result.x.round(4), result.dual.round(4))
         10.0000 [2. 2.] [1. 1.]

@@ -33,7 +33,7 @@ def prox_cut(function: Any, before: PyTree, after: PyTree, step: Scalar | PyTree
 
     The slope comes from the rounded points, so a step too small to register proves nothing false.
     """
-    if jax.tree.structure(step) != jax.tree.structure(before):
+    if not tree.same_structure(step, before):
         step = jax.tree.map(lambda _: step, before)
 
     def slope(start: Array, end: Array, size: Array) -> Array:
@@ -55,7 +55,8 @@ def certify(point: PyTree, objective: Array, cuts: Sequence[Cut]) -> Report:
 
 def uncertified(params: PyTree) -> Report:
     """The fields that `certify` fills, before anything is known."""
-    unknown = {name: scalar(params, jnp.inf) for name in ("objective", "stationarity", "cut_error")}
+    names = ("objective", "stationarity", "cut_error")
+    unknown: dict[str, Any] = {name: scalar(params, jnp.inf) for name in names}
     return Report(**unknown)
 
 

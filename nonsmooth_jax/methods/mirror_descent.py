@@ -82,7 +82,7 @@ class _MirrorDescent(Method):
             lower_bound=jnp.maximum(bound, self.rule.lower_bound()),
             target=target,
         )
-        return target, MirrorDescentState(k, best, step_sum, *mean, report)
+        return target, MirrorDescentState(k, best, step_sum, mean[0], mean[1], report)
 
     def _entropic_step(self, x: PyTree, move: PyTree) -> PyTree:
         flat, unravel = ravel_pytree(x)

@@ -167,7 +167,7 @@ def _update(
         raise ValueError(f"{method.name} needs {' and '.join(missing)} in each call of update")
     method, params = _as_arrays((method, params))
     # Under `optax.masked` the method sees some leaves only, and can prove nothing of the whole.
-    partial_view = grad is not None and jax.tree.structure(grad) != jax.tree.structure(updates)
+    partial_view = grad is not None and not tree.same_structure(grad, updates)
     query = Query(
         params,
         direction=updates,
@@ -251,6 +251,6 @@ def find_method(
     return inquiry.found[0] if len(inquiry.found) == 1 else None
 
 
-def scalar(params: PyTree, value: float) -> Array:
+def scalar(params: PyTree, value: Scalar) -> Array:
     """A number for a state, in the precision that goes with `params`."""
     return jnp.full((), value, tree.dtype(params))

@@ -47,8 +47,8 @@ class _Subgradient(Method):
         report = uncertified(params)._replace(
             lower_bound=scalar(params, -jnp.inf), target=self.indicator.prox(params, 1.0)
         )
-        sums = (scalar(params, value) for value in (jnp.inf, 0, 0))
-        return SubgradientState(jnp.zeros((), jnp.int32), *sums, report)
+        best, step_sum, level = (scalar(params, value) for value in (jnp.inf, 0, 0))
+        return SubgradientState(jnp.zeros((), jnp.int32), best, step_sum, level, report)
 
     def step(self, state: SubgradientState, query: Query) -> tuple[PyTree, SubgradientState]:
         x, k = query.params, optax.safe_increment(state.num_steps)

@@ -112,7 +112,7 @@ class _Switching(Method):
         return report._replace(
             infeasibility=jnp.where(objective == jnp.inf, jnp.inf, 0),
             lower_bound=jnp.maximum(jnp.where(known, least, -jnp.inf), self.rule.lower_bound()),
-            stationarity=jnp.where(known, report.stationarity, jnp.inf),
+            stationarity=jnp.where(known, report.stationarity, jnp.inf),  # type: ignore[arg-type]
             # With no objective cut in it, a sum that is positive everywhere refutes feasibility.
             status=first_status((~known & (least > 0), Status.INFEASIBLE)),
             multipliers=share * known * state.inequality_weights,
@@ -140,4 +140,4 @@ def switching_subgradient(
     """
     require(inequalities is not None, "switching_subgradient needs inequalities")
     as_constraint(constraint)
-    return _Switching(as_inequalities(inequalities), as_rule(step), constraint).as_transformation()
+    return _Switching(as_inequalities(inequalities), as_rule(step), constraint).as_transformation()  # type: ignore[arg-type]

@@ -48,7 +48,7 @@ def lasso_cv(
     loss); or a label from 0 for each row; or a pair of boolean arrays `(train, test)`, each of
     shape `(folds, rows)`. The other arguments are those of `lasso_path`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> X = np.random.default_rng(0).normal(size=(30, 5))
         >>> best = lasso_cv(X, X[:, 1], [100.0, 10.0, 1.0], folds=3)
@@ -97,7 +97,7 @@ def _masks(inputs: Inputs, loss: Loss, folds: Any) -> tuple[Any, Any]:
     turn = np.arange(rows)
     if isinstance(loss, Logistic):
         positive = loss.targets > 0
-        turn = positive * positive.cumsum() + ~positive * (positive.sum() + (~positive).cumsum())
+        turn = positive * positive.cumsum() + ~positive * (positive.sum() + (~positive).cumsum())  # type: ignore[assignment]
     test = (turn % folds)[None] == np.arange(folds)[:, None]
     return ~test, test
 

@@ -133,7 +133,7 @@ class DenseDesign(Design):
 
 def _once_if(condition: Array, update: Callable[[Array], Array], value: Array) -> Array:
     """Unlike `lax.cond`, a loop updates its value in place."""
-    return jax.lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (condition, value))[
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (condition, value))[  # type: ignore[arg-type, return-value]
         1
     ]
 

@@ -32,7 +32,7 @@ def quantile_regression(
     `pinball(r) = max(quantile * r, (quantile - 1) * r)`, so the default is half the sum of the
     absolute deviations. The other arguments are those of `lasso`. Only `value` has a derivative.
 
-    Example:
+    Examples:
         >>> fit = quantile_regression([[1]] * 5, [1, 2, 3, 10, 50])
         >>> print(fit.x.round(4), fit.success)
         [3.] True
@@ -67,7 +67,7 @@ def svm(
     `lam` and `l2=0`. The labels `y` are 0 and 1, or -1 and 1, and the other arguments are those
     of `lasso`. `dual` is nonzero on the support vectors. Only `value` has a derivative.
 
-    Example:
+    Examples:
         >>> fit = svm([[1.0], [3.0]], [0, 1], l2=0.1, fit_intercept=True)
         >>> print(fit.x.round(3), fit.intercept.round(3))
         [1.] -2.0
@@ -97,13 +97,13 @@ def basis_pursuit(
     there is none the status is `INFEASIBLE`. The arguments are those of `lasso`. Only `value`
     has a derivative.
 
-    Example:
+    Examples:
         >>> print(basis_pursuit([[1, 0, 1], [0, 1, 1]], [2, 2]).x.round(4))
         [0. 0. 2.]
     """
     inputs = Inputs(X, y)
     steep = np.asarray(np.inf, inputs.dtype)
-    loss = SmoothedKink.between(inputs.y, inputs.sample_weight(None), -steep, steep)
+    loss = SmoothedKink.between(inputs.y, inputs.sample_weight(None), -steep, steep)  # type: ignore[arg-type]
     penalty, start = inputs.l1(1.0, 0.0, penalty_weights, positive), inputs.start(x0)
     problem = inputs.problem(loss, penalty, False, start)
     result = fit(solve_constrained, problem, start, limits(problem, tol, max_steps))

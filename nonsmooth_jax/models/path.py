@@ -47,7 +47,7 @@ def lambda_max(
     `loss` is "squared" for `lasso` or "logistic" for `sparse_logistic`, and the other arguments
     are theirs. Unpenalised features are fitted first, and only they are affected by `l2`.
 
-    Example:
+    Examples:
         >>> print(lambda_max([[2, 1, 0], [0, 2, 0], [0, 0, 1]], [4, 3, 0.25]))
         10.0
     """
@@ -86,7 +86,7 @@ def lasso_path(
     `min_ratio` times that. `l2` is one number, or one for each penalty. The other arguments are
     those of `lasso`, and `tol` and `max_steps` apply to each penalty.
 
-    Example:
+    Examples:
         >>> path = lasso_path([[2, 1, 0], [0, 2, 0], [0, 0, 1]], [4, 3, 0.25], num_lams=3)
         >>> print(path.lams.round(2), (path.x != 0).sum(axis=1))
         [10.   1.   0.1] [0 2 3]

@@ -108,4 +108,4 @@ def conjugate_gradients(
     scaled = precondition(right_side)
     size = jnp.sum(right_side * scaled)
     start = jnp.zeros_like(scaled), right_side, scaled, size, jnp.int32(0), unfinished(right_side)
-    return jax.lax.while_loop(lambda s: s[5] & (s[4] < max_steps), step, start)[0]
+    return jax.lax.while_loop(lambda s: s[5] & (s[4] < max_steps), step, start)[0]  # type: ignore[arg-type]

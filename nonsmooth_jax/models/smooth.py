@@ -46,7 +46,7 @@ def lasso(
             in float64 and 1e-4 in float32.
         max_steps: The most working sets to solve, by default 1000.
 
-    Example:
+    Examples:
         >>> fit = lasso([[2, 1, 0], [0, 2, 0], [0, 0, 1]], [4, 3, 0.25], 1.0)
         >>> print(fit.x.round(4), fit.success)
         [1.0625 1.375  0.    ] True
@@ -81,7 +81,7 @@ def sparse_logistic(
     scikit-learn's `C` is `1 / lam`. Where unpenalised features separate the classes there is no
     minimiser, and the answer is a finite point whose value is within `gap` of the infimum.
 
-    Example:
+    Examples:
         >>> fit = sparse_logistic([[1, 0], [2, 1], [-1, 1], [-2, 0]], [1, 1, 0, 0], 0.5)
         >>> print(fit.x.round(2), fit.predict([[3, 1], [-1, 0]]) > 0)
         [1.59 0.  ] [ True False]
@@ -115,7 +115,7 @@ def group_lasso(
     one size. `penalty_weights` has an entry for each label, by default 1; the root of the group's
     size is a common choice. The other arguments are those of `lasso`.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> print(group_lasso(np.eye(3), [3, 0.5, 4], 1.0, [0, 1, 0]).x.round(4))
         [2.4 0.  3.2]
@@ -158,7 +158,7 @@ def multitask_lasso(
     `y` has a column for each task, and so has `W`, the result's `x`. A feature is selected for
     all the tasks or for none. The other arguments are those of `lasso`.
 
-    Example:
+    Examples:
         >>> print(multitask_lasso([[1, 0], [0, 1]], [[3, 4], [0.5, 0]], 1.0).x.round(4))
         [[2.4 3.2]
          [0.  0. ]]

@@ -48,7 +48,7 @@ class SparseDesign(Design):
 
         starts = matrix.indptr.astype(np.uint32)
         arrays = starts, padded(matrix.indices, np.uint32), padded(matrix.data, dtype)
-        return cls(*jax.device_put(arrays), matrix.shape[0])
+        return cls(*jax.device_put(arrays), matrix.shape[0])  # type: ignore[call-arg]
 
     @classmethod
     def from_operator(cls, operator: SparseOperator) -> Self:

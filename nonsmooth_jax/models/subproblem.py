@@ -31,7 +31,7 @@ class _Round(NamedTuple):
     damping: Array
     blocked: Array
     unfinished: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 def first_damping(problem: Problem) -> Array:
@@ -146,6 +146,6 @@ def _projected_search(
 
     no = jnp.array(False)
     start = jnp.int32(0), no, no, first, move, c
-    _, _, descends, length, new, product = jax.lax.while_loop(lambda s: ~s[1], attempt, start)
+    _, _, descends, length, new, product = jax.lax.while_loop(lambda s: ~s[1], attempt, start)  # type: ignore[arg-type]
     move, c = tree.where(descends, (new, c - product), (move, c))
     return move, c, jnp.where(descends, length, 0), descends & (first < 1)

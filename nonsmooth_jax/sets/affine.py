@@ -25,7 +25,7 @@ class Affine(ConvexSet):
     `A` is factored once, as a dense matrix, when the set is built. Redundant rows are fine.
     Equations that contradict each other raise `ValueError`, or give NaN if they are traced.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.sets import Affine
         >>> print(Affine([[1, 1], [2, 2]], [2, 4]).project([3.0, 0.0]))
         [ 2.5 -0.5]

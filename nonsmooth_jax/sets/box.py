@@ -90,7 +90,7 @@ class Box(Intervals):
 
     Each bound is a number, an array or a pytree that broadcasts against `x`, and may be infinite.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.sets import Box
         >>> Box(0, 1).project([-2.0, 0.5, 3.0]).tolist()
         [0.0, 0.5, 1.0]

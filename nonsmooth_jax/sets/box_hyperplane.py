@@ -81,7 +81,7 @@ def _onto_plateau(
 class BoxHyperplane(ConvexSet):
     """The set `lower <= x <= upper` with `<a, x> = b`. All but `b` broadcast against `x`.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.sets import BoxHyperplane
         >>> print(BoxHyperplane(0, 1, a=1, b=2).project([3.0, 1.0, 0.5, -1.0]))
         [1.   0.75 0.25 0.  ]

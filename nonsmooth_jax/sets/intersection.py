@@ -44,7 +44,7 @@ class Intersection(ConvexSet):
     put there the one that must hold exactly. It is NaN if the sets do not meet. The normal cone is
     the sum of the sets' own, which is right for polyhedra and where the relative interiors meet.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.sets import Intersection, L2Ball, NonNegative
         >>> print(Intersection(L2Ball(1.0), NonNegative()).project([3.0, -1.0, 4.0]))
         [0.6 0.  0.8]

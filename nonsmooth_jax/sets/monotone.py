@@ -73,7 +73,7 @@ class MonotoneCone(Cone):
 
     The sequence is `x` flattened. The projection is isotonic regression.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.sets import MonotoneCone
         >>> MonotoneCone().project([1.0, 3.0, 2.0, 4.0]).tolist()
         [1.0, 2.5, 2.5, 4.0]

@@ -30,10 +30,10 @@ def map_parts(action: Callable[..., Any], parts: PyTree, *points: PyTree) -> PyT
 class Product(ConvexSet):
     """The set in which each part of `x` lies in its own set. `tol` applies to each part.
 
-    Args:
+    Attributes:
         sets: A pytree of sets that is a prefix of `x`. None leaves a part free.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.sets import NonNegative, Product
         >>> z = Product({"w": NonNegative(), "b": None}).project({"w": -1.0, "b": -1.0})
         >>> float(z["w"]), float(z["b"])

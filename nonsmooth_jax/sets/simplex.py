@@ -33,7 +33,7 @@ def normal_level(v: Array, support: Array) -> Array:
 class Simplex(ConvexSet):
     """The set `x >= 0`, `sum(x) = total`, over all entries of `x`. Use `jax.vmap` for rows.
 
-    Example:
+    Examples:
         >>> from nonsmooth_jax.sets import Simplex
         >>> Simplex().project([1.0, 0.5, -1.0]).tolist()
         [0.75, 0.25, 0.0]

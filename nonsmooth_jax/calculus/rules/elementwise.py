@@ -82,7 +82,7 @@ def cancel(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
 
 def cancels(node: Node, first: Array, second: Array, result: Array) -> Array:
     """Where the result of a sum or difference is nothing but spectral rounding."""
-    return (jnp.abs(result) <= rounding_between(node, first, second)) & (jnp.abs(result) > 0)
+    return (jnp.abs(result) <= rounding_between(node, first, second)) & (jnp.abs(result) > 0)  # type: ignore[operator]
 
 
 def _gap(node: Node, a: Jet, b: Jet, ray: Ray) -> Jet:

@@ -32,14 +32,14 @@ def decomposition(eqn: JaxprEqn) -> Callable[..., Any] | None:
         return _hypot
     if name == "rem":
         return lambda x, y: x - y * jnp.trunc(x / y)
-    if name == "abs" and jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.complexfloating):
+    if name == "abs" and jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.complexfloating):  # type: ignore[attr-defined]
         return lambda z: jnp.sqrt(jnp.square(z.real) + jnp.square(z.imag))
     if name in ("cummax", "cummin"):
         return lambda x: jax.lax.associative_scan(extreme, x, params["reverse"], params["axis"])
     if name in ("reduce_window_max", "reduce_window_min"):
         small = math.prod(params["window_dimensions"]) <= _LARGEST_WINDOW
         return functools.partial(_pool, eqn) if small else None
-    if name in ("scatter-max", "scatter-min") and eqn.outvars[0].aval.size:
+    if name in ("scatter-max", "scatter-min") and eqn.outvars[0].aval.size:  # type: ignore[attr-defined]
         return functools.partial(_scatter_extreme, eqn, extreme)
     return None
 
@@ -51,7 +51,7 @@ def _hypot(x: Array, y: Array) -> tuple[Array, Array, Array]:
 
 
 def _pool(eqn: JaxprEqn, x: Array) -> Array:
-    params, shape = eqn.params, eqn.outvars[0].aval.shape
+    params, shape = eqn.params, eqn.outvars[0].aval.shape  # type: ignore[attr-defined]
     reduce, neutral = (jnp.max, -jnp.inf) if "max" in eqn.primitive.name else (jnp.min, jnp.inf)
     edges = zip(params["padding"], params["base_dilation"], strict=True)
     x = jax.lax.pad(x, jnp.array(neutral, x.dtype), [(*pad, step - 1) for pad, step in edges])

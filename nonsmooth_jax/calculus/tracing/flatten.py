@@ -68,7 +68,7 @@ class Flattener:
 
         def read(atom: Any) -> int:
             if isinstance(atom, Literal):
-                return self._constant(np.asarray(atom.val, atom.aval.dtype))
+                return self._constant(np.asarray(atom.val, atom.aval.dtype))  # type: ignore[attr-defined]
             return slots[atom]
 
         for eqn in code.eqns:
@@ -91,7 +91,7 @@ class Flattener:
         elif marked:
             node = dataclasses.replace(node, name=marked[0], kind=marked[1])
         elif (simpler := decomposition(eqn)) is not None:
-            shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]
+            shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in eqn.invars]  # type: ignore[attr-defined]
             return self._inline(jax.make_jaxpr(simpler)(*shapes), inputs, nodes)
         elif name in primitives.CUSTOM_CALLS:
             name, role = primitives.custom_role(eqn)
@@ -161,7 +161,7 @@ class Flattener:
 
 
 def _is_real(eqn: JaxprEqn) -> bool:
-    return not np.issubdtype(eqn.outvars[0].aval.dtype, np.complexfloating)
+    return not np.issubdtype(eqn.outvars[0].aval.dtype, np.complexfloating)  # type: ignore[attr-defined]
 
 
 def _only_picks_a_platform(eqn: JaxprEqn) -> bool:
@@ -179,7 +179,7 @@ def _result_facts(node: Node, eqn: JaxprEqn, inputs: list[Facts], index: int) ->
     degree = sum(facts.degree for facts in inputs) if node.name == "mul" else before.degree
     if kind in (Kind.POWER, Kind.ROOT):
         degree = inputs[0].degree * node.exponent
-    size = max(eqn.invars[0].aval.shape[-2:]) if spectral else 0
+    size = max(eqn.invars[0].aval.shape[-2:]) if spectral else 0  # type: ignore[attr-defined]
     return Facts(
         varying=True,
         moving=before.moving and kind is not Kind.JUMP and is_inexact(eqn.outvars[index].aval),

@@ -127,7 +127,7 @@ def marked_call(eqn: JaxprEqn, moving: Sequence[bool]) -> tuple[str, Kind] | Non
 def is_shift(eqn: JaxprEqn) -> bool:
     """Whether a `stop_gradient` holds the maximum that JAX's softmax subtracts and adds back."""
     frames = eqn.source_info.traceback.frames if eqn.source_info.traceback else ()
-    return any(f.function_name in _SHIFTING and f.file_name.startswith(_JAX) for f in frames)
+    return any(f.function_name in _SHIFTING and f.file_name.startswith(_JAX) for f in frames)  # type: ignore[var-annotated]
 
 
 def is_square(eqn: JaxprEqn, node: Node) -> bool:
@@ -136,8 +136,8 @@ def is_square(eqn: JaxprEqn, node: Node) -> bool:
         return node.kind is Kind.POWER and node.exponent % 2 == 0
     summed, batched = eqn.params["dimension_numbers"]
     paired = summed[0] == summed[1] and batched[0] == batched[1]
-    whole = eqn.outvars[0].aval.ndim == len(batched[0])
-    real = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating)
+    whole = eqn.outvars[0].aval.ndim == len(batched[0])  # type: ignore[attr-defined]
+    real = jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating)  # type: ignore[attr-defined]
     return node.inputs[0] == node.inputs[1] and paired and whole and real
 
 

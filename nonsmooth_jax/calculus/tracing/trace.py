@@ -44,14 +44,16 @@ def trace(
 
     def flat(*leaves: Array) -> list[Array]:
         nonlocal aux_structure
-        value, aux = _split(f(structure.unflatten(leaves)), has_aux, scalar)
+        value, aux = _split(f(jax.tree.unflatten(structure, leaves)), has_aux, scalar)
         found, aux_structure = jax.tree.flatten(aux)
         aux_leaves.extend(None if isinstance(leaf, jax.Array) else leaf for leaf in found)
         return [value, *(leaf for leaf in found if isinstance(leaf, jax.Array))]
 
     def rebuild_aux(arrays: list[Array]) -> Any:
         rest = iter(arrays)
-        return aux_structure.unflatten(next(rest) if leaf is None else leaf for leaf in aux_leaves)
+        return jax.tree.unflatten(
+            aux_structure, [next(rest) if leaf is None else leaf for leaf in aux_leaves]
+        )
 
     flattener = Flattener(honour_rules=honour_rules)
     start = [Facts(varying=True, moving=True, degree=1.0)] * len(leaves)

@@ -71,7 +71,7 @@ class Turn(NamedTuple):
     known: Knowledge
     news: News
     question: Question
-    count: Array
+    count: Array  # type: ignore[assignment]
 
 
 class Choice(NamedTuple):
@@ -204,7 +204,9 @@ class CutMethod(Method):
         if self.constraint is not None:
             as_planned = jnp.all(point == domain.flatten(state.report.target))
             strayed = jax.lax.cond(
-                as_planned, lambda: strayed, lambda: ~self.constraint.contains(query.params)
+                as_planned,
+                lambda: strayed,
+                lambda: ~self.constraint.contains(query.params),  # type: ignore[union-attr]
             )
         doubt = jnp.where(feasible, 0 if query.value_error is None else query.value_error, 0)
         doubt = jnp.maximum(doubt, 0).astype(domain.dtype)
@@ -228,7 +230,7 @@ def _question(state: CutState, known: Knowledge, allowed: Array) -> Question:
         feasible=known.feasible,
         goal=goal,
         least_depth=jnp.where(known.feasible, least_depth, 0),
-        known_gap=jnp.where(known.nonconvex, jnp.inf, known.best - state.report.lower_bound),
+        known_gap=jnp.where(known.nonconvex, jnp.inf, known.best - state.report.lower_bound),  # type: ignore[operator]
         steepest=known.steepest,
         tol=state.tolerance,
     )

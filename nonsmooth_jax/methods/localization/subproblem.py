@@ -204,4 +204,4 @@ def _first_root(slope: Callable[[Array], Array], domain: Domain) -> Array:
         return low, at_low, high, at_high, low + secant * (high - low), enough, count + 1
 
     carry = (zero, initial, one, -initial, one, ~(initial > 0), jnp.zeros((), jnp.int32))
-    return jax.lax.while_loop(lambda c: ~c[5] & (c[6] < _LINE_SEARCH_STEPS), narrow, carry)[0]
+    return jax.lax.while_loop(lambda c: ~c[5] & (c[6] < _LINE_SEARCH_STEPS), narrow, carry)[0]  # type: ignore[arg-type]
