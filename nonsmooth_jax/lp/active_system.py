@@ -129,11 +129,10 @@ def _least_squares(multiply: Map, adjoint: Map, right: Array) -> Array:
         new_search = slope + new_energy / energy * search
         return answer + length * search, residual, new_search, new_energy, steps + 1
 
-    first: tuple[Array, ...]
     first = jnp.zeros_like(slope), right, slope, tree.vdot(slope, slope), jnp.int32(0)
     answer, *_, energy, _ = jax.lax.while_loop(
         lambda carry: (carry[3] > enough) & (carry[4] < most_steps),
-        step,
+        step,  # type: ignore[arg-type]
         first,
     )
     return jnp.where(energy <= enough, size * answer, jnp.nan)
