@@ -83,7 +83,7 @@ class _ADMM(Method):
         target = newton_step(augmented, x)
 
         if self.operator is None:
-            point, objective, violation = z, value_fn(z) + outer.value, jnp.zeros_like(rho)
+            point, objective, violation = z, value_fn(z) + outer.height, jnp.zeros_like(rho)
         else:
             outer_value, violation = cuts.value_or_nearby(self.penalty, image, outer)
             point, objective = x, query.value + outer_value

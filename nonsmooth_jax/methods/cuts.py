@@ -12,15 +12,15 @@ from nonsmooth_jax.methods.protocol import Query, Report, scalar
 
 
 class Cut(NamedTuple):
-    """The affine function `y -> value + <slope, y - anchor>`."""
+    """The affine function `y -> height + <slope, y - anchor>`."""
 
     anchor: PyTree
-    value: Array
+    height: Array
     slope: PyTree
 
     def at(self, y: PyTree) -> Array:
         """Its value at `y`."""
-        return self.value + tree.vdot(self.slope, tree.sub(y, self.anchor))
+        return self.height + tree.vdot(self.slope, tree.sub(y, self.anchor))
 
 
 def oracle_cut(query: Query) -> Cut:
@@ -69,7 +69,7 @@ def value_or_nearby(function: Any, x: PyTree, cut: Cut) -> tuple[Array, Array]:
     value = function(x)
     outside = value == jnp.inf
     distance = relative_distance(x, cut.anchor, floor=1e-3)
-    return jnp.where(outside, cut.value, value), jnp.where(outside, distance, 0)
+    return jnp.where(outside, cut.height, value), jnp.where(outside, distance, 0)
 
 
 def relative_distance(x: PyTree, y: PyTree, *, floor: float = 0.0) -> Array:

@@ -69,7 +69,7 @@ class _ProximalGradient(Method):
         report = state.report
         if query.has_value:
             penalty_cut = prox_cut(self.penalty, descend(step), x, step)
-            report = certify(x, trial.value + penalty_cut.value, [oracle_cut(query), penalty_cut])
+            report = certify(x, trial.value + penalty_cut.height, [oracle_cut(query), penalty_cut])
         moved = ProximalGradientState(
             inertia, trial.grown(), report._replace(point=x, target=target)
         )

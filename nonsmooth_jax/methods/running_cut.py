@@ -20,14 +20,14 @@ def no_cut(x: PyTree) -> Cut:
 def blend(old: Cut, keep: Array, new: Cut, add: Array) -> Cut:
     """`keep * old + add * new`, anchored where `new` is."""
     slope = tree.add_scaled(tree.scale(old.slope, keep), add, new.slope)
-    return Cut(new.anchor, keep * old.at(new.anchor) + add * new.value, slope)
+    return Cut(new.anchor, keep * old.at(new.anchor) + add * new.height, slope)
 
 
 def least_value(cut: Cut, constraint: ConvexSet | None) -> Array:
     """The minimum of a cut over the set, less rounding; `-inf` if there is none."""
     domain = Domain(constraint, cut.anchor)
     fall = domain.descent(domain.flatten(cut.slope), domain.flatten(cut.anchor))
-    return cut.value - fall - 4 * jnp.finfo(fall.dtype).eps * (jnp.abs(cut.value) + fall)
+    return cut.height - fall - 4 * jnp.finfo(fall.dtype).eps * (jnp.abs(cut.height) + fall)
 
 
 def report_on(x: PyTree, value: Array, cut: Cut, indicator: Any, step: Array) -> Report:

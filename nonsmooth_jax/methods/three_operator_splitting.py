@@ -72,7 +72,7 @@ class _ThreeOperator(Method):
         """Offer the first term's point, unless only the second's is feasible or it is lower."""
         x, z = first.anchor, query.params
         second_value, violation = cuts.value_or_nearby(self.second, x, second)
-        at_x = smooth + first.value + second_value
+        at_x = smooth + first.height + second_value
         at_z = query.value + self.first(z) + self.second(z)
         use_z = jnp.isfinite(at_z) & ((violation > 0) | (at_z < at_x))
         point, objective = tree.where(use_z, (z, at_z), (x, at_x))
