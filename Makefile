@@ -1,12 +1,15 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-all lint docs bench
 
 demo: .venv/has-sklearn
 	$(BIN)/python examples/demo.py
 
 test: .venv/has-test
+	$(BIN)/python -m pytest -n auto --dist worksteal -m "not slow"
+
+test-all: .venv/has-test
 	$(BIN)/python -m pytest -n auto --dist worksteal
 
 lint: .venv/has-lint .venv/has-test

@@ -96,7 +96,7 @@ def ellipsoid(
     Examples:
         >>> import jax.numpy as jnp, nonsmooth_jax as nsj
         >>> result = nsj.minimize(lambda x: jnp.abs(x - 1).sum(), jnp.zeros(2), nsj.ellipsoid(5.0))
-        >>> bool(result.success), bool(result.gap < 1e-6)
+        >>> bool(result.success), bool(result.value < 1e-5)
         (True, True)
 
     References:

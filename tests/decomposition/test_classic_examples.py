@@ -33,6 +33,7 @@ def test_two_qps_that_share_resources(method):
             np.testing.assert_allclose(used, part["usage"] @ x, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_two_qps_with_step_half_over_k(method):
     # A fixed rule depends on the resources' unit, and what speeds one method slows the other.
     parts, coupling = problems.shared_resources(0)
@@ -53,6 +54,7 @@ def test_five_subsystems_on_four_nets(method):
         np.testing.assert_allclose(np.bincount(links, np.concatenate(result.prices)), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_five_subsystems_with_step_half(method):
     data = problems.hypergraph(0)
     result = dc.solve(build(*data), method, master=nsj.subgradient_method(0.5), tol=1e-6)

@@ -25,6 +25,7 @@ def test_a_mesh_gives_the_answer_of_one_device():
     np.testing.assert_allclose(np.concatenate(result.x), np.concatenate(alone.x), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_only_sums_over_links_cross_devices():
     wishes = np.random.default_rng(0).normal(size=(400, 9))
     stack = dc.Quadratic(np.eye(9), -wishes, usage=np.ones((2, 9)) * [[1], [-1]], nets=[0])
@@ -53,6 +54,7 @@ def workers(tmp_path):
         process.communicate()
 
 
+@pytest.mark.slow
 def test_two_processes_resume_and_one_outlives_the_other_only_briefly(workers, tmp_path):
     best = problems.optimum(*knapsack(0, count=8))
     for process in workers:

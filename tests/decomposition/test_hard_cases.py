@@ -33,6 +33,7 @@ def solved(method, parts, capacity=0.0, equality=False):
     return dc.solve(build(parts, coupling), method), parts, coupling
 
 
+@pytest.mark.slow
 @every_method
 def test_first_allocation_is_infeasible(method):
     # An equal share is 4, and the net starts at 0.

@@ -17,6 +17,7 @@ PROBLEM = dc.Problem(items(PARTS), **COUPLING)
 SUBGRADIENT = nsj.subgradient_method(nsj.steps.square_summable(0.5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "master"),
     [

@@ -25,6 +25,7 @@ def ceiling(x, target):
     return x[0] + x[2] - 1
 
 
+@pytest.mark.slow
 def test_convex_subsystems_with_a_curved_resource_and_a_net():
     x = cp.Variable((2, 3))
     cost = cp.sum(cp.norm(x - TARGETS, axis=1)) + 0.3 * cp.sum(cp.abs(x))
@@ -57,6 +58,7 @@ def test_primal_subgradient_at_a_kink():
     assert result.lower_bound <= -2 / 9
 
 
+@pytest.mark.slow
 def test_unlike_subsystems_keep_their_order_and_shapes():
     rng = np.random.default_rng(0)
     goods, _ = knapsack(1, count=2)

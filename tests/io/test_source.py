@@ -97,6 +97,7 @@ print(io.read_dataset(wide).X.shape)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /proc and RLIMIT_AS")
 def test_readers_under_a_memory_cap(tmp_path):
     bomb, wide = tmp_path / "bomb.gz", tmp_path / "wide.svm"

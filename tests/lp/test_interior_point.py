@@ -200,6 +200,7 @@ solve_batch = jax.jit(jax.vmap(lambda b: linprog([-3, -2], [[1, 1], [2, 1]], b, 
 SIDES = np.array([[4, 6], [4, 5], [-1, 6], [np.nan, 6]] * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
 def test_each_member_of_a_sharded_batch_has_its_own_status(axis_type):
     mesh = jax.make_mesh((4,), ("batch",), axis_types=(axis_type,))

@@ -35,6 +35,7 @@ def test_restored_answers_and_rays_hold_on_the_original(seed, density):
     solve_through_presolve(random_model(seed, 10, 16, density))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "reductions",
     [

@@ -130,6 +130,7 @@ def test_the_aggregate_cut_holds_before_convergence():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [None, N + 3])
 def test_a_set_that_is_not_a_box(memory):
     for total in (1.0, 0.1, 20.0):
