@@ -61,7 +61,7 @@ class Race:
         rung, seconds, answer = _climb(ours, gap, self.settings.get(label, 0))
         self._remember(label, rung)
         mine = Timing(seconds)
-        limit = max(self.options.patience, 2 * seconds)
+        limit = max(self.options.patience, 2 * seconds if seconds < float("inf") else 0)
         theirs = [self._peer(f"{label} {name}", peers[name], gap, limit) for name in self.peers]
         best = min(theirs)
         self.ratios.append(best.seconds / seconds)
@@ -71,7 +71,8 @@ class Race:
 
     def summarise(self):
         """Print the geometric mean and the worst of the speed-ups over the fastest peer."""
-        mean = ("over " if self.bounded else "") + f"{statistics.geometric_mean(self.ratios):.2f}"
+        average = statistics.geometric_mean(self.ratios) if all(self.ratios) else 0.0
+        mean = ("over " if self.bounded else "") + f"{average:.2f}"
         print(f"\nSpeed-up over the fastest peer: mean {mean}, worst {min(self.ratios):.2f}.")
 
     def _peer(self, key, solve, gap, limit):
