@@ -116,3 +116,10 @@ def test_auto_goes_by_the_size_of_the_factor():
 
     assert strategy.choose_method(banded(50, 50_000), 1e-6) == "interior_point"
     assert strategy.choose_method(banded(20_000, 50_000), 1e-6) == "pdhg"
+
+
+def test_auto_counts_the_products_that_form_a_small_factor():
+    A = scipy.sparse.random_array((500, 60_000), density=0.014, rng=0)
+    covering = nsj.LinearProgram(np.ones(60_000), A, 1, np.inf)
+    assert strategy.choose_method(covering, 1e-4) == "pdhg"
+    assert strategy.choose_method(covering, 1e-8) == "interior_point"

@@ -15,7 +15,9 @@ from nonsmooth_jax.lp.barrier.padding import LARGEST_PADDED
 # The normal matrix, its factor and a copy that XLA may make of each.
 _DENSE_COPIES = 4
 # What a step spends on each of these, in the time of one flop of a large Cholesky factorisation.
-_PER_FACTOR_ENTRY, _PER_PAIR, _PER_NONZERO, _PER_LEVEL = 2000, 250, 1000, 8000
+_PER_FACTOR_ENTRY, _PER_NONZERO, _PER_LEVEL = 2000, 1000, 8000
+# A sparse factor's products are listed in advance. A dense one's are looked up at every step.
+_PER_LISTED_PAIR, _PER_PAIR = 250, 4000
 # The factor's entries are addressed by 32-bit integers.
 _LARGEST_CORE = 45_000
 
@@ -54,4 +56,5 @@ def step_work(A: Operator, ordering: Ordering | None) -> float:
         pairs = count_pairs(np.bincount(lines[values != 0]))
     else:
         pairs = A.stored**2 / max(other, 1)
-    return work + _PER_PAIR * (pairs + updates) + _PER_NONZERO * A.stored
+    per_pair = _PER_PAIR if ordering is None else _PER_LISTED_PAIR
+    return work + per_pair * (pairs + updates) + _PER_NONZERO * A.stored
