@@ -23,7 +23,7 @@ from nonsmooth_jax.lp.barrier.normal_equations import keeps_rows
 from nonsmooth_jax.lp.barrier.padding import pad, pad_program
 from nonsmooth_jax.lp.barrier.resources import ordering_of, refusal, step_work
 from nonsmooth_jax.lp.model import LinearProgram
-from nonsmooth_jax.lp.result import Answer, Interrupted
+from nonsmooth_jax.lp.result import Answer, MethodInterrupted
 from nonsmooth_jax.lp.verification import Verifier
 
 MOST_STEPS = 500
@@ -60,7 +60,7 @@ def interior_point(
         lp: The program, with no NaN and no crossed bounds.
         tol: What the verifier's errors must meet.
         max_steps: The most factorisations to spend.
-        quadratic: A positive semidefinite Q, or its diagonal, that adds `xᵀQx / 2` to the cost.
+        quadratic: Non-negative weights that add `sum(quadratic * x**2) / 2` to the cost.
         verifier: One whose norms to judge by, if `lp` stands for another program.
         time_limit: Seconds. It has no effect on traced input.
         history: Record the value, the residuals and the gap at each step.
@@ -68,20 +68,19 @@ def interior_point(
 
     Raises:
         ValueError: If `A` is matrix-free, or the factor would not fit in memory.
-        Interrupted: On Ctrl-C, with the best `Answer` so far.
+        MethodInterrupted: On Ctrl-C, with the best `Answer` so far.
     """
     max_steps = resolve_max_steps(max_steps, MOST_STEPS)
     length = min(max_steps, MOST_STEPS) if is_concrete(max_steps) else MOST_STEPS
     host = is_concrete((lp, quadratic, verifier, tol, max_steps)) and not _is_tracing()
-    separable = quadratic is None or quadratic.ndim == 1
-    ordering = ordering_of(lp.A) if host and separable else None
+    ordering = ordering_of(lp.A) if host else None
     if reason := refusal(lp.A, ordering):
         raise ValueError(f'The interior-point method {reason}. Use method="pdhg".')
     judge = _judge(lp, quadratic, verifier, host)
     A = judge.lp.A
     sparse: Arranged | None = None
     if isinstance(A, SparseOperator):
-        K = A if keeps_rows(A.shape, quadratic) else A.T
+        K = A if keeps_rows(A.shape) else A.T
         sparse = arrange(K) if ordering is None else list_operations(K.to_scipy(), ordering)
     run = search.begin(A.shape, lp.dtype, int(length) if history else None)
     if not host:
@@ -109,10 +108,8 @@ def _judge(
         judge = _verifier_of(lp, quadratic)
         return judge if original is None else judge.standing_for(original)
     original = original or Verifier(lp, quadratic, host=True)
-    padded = lp
-    if quadratic is None or quadratic.ndim == 1:
-        padded = pad_program(lp)
-        quadratic = None if quadratic is None else pad(quadratic, padded.shape[1])
+    padded = pad_program(lp)
+    quadratic = None if quadratic is None else pad(quadratic, padded.shape[1])
     judge = Verifier(padded, quadratic, host=True).standing_for(original)
     return judge.replace(lp=padded, host=False)
 
@@ -155,7 +152,7 @@ def _run_in_parts(
         stopped = jax.device_get(run)
         if stopped.status < 0:
             stopped = stopped._replace(status=np.int32(Status.MAX_STEPS))
-        raise Interrupted(_answer(stopped, lp, np)) from None  # type: ignore[arg-type]
+        raise MethodInterrupted(_answer(stopped, lp, np)) from None
 
 
 def _answer(run: Loop, lp: LinearProgram, xp: Any) -> Answer:

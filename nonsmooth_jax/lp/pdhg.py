@@ -20,7 +20,7 @@ from nonsmooth_jax.lp.first_order.halpern import Pair
 from nonsmooth_jax.lp.first_order.method import RestartedPDHG, iteration_work
 from nonsmooth_jax.lp.first_order.scaling import bound_is_tight, equilibrate
 from nonsmooth_jax.lp.model import LinearProgram
-from nonsmooth_jax.lp.result import Answer, Interrupted
+from nonsmooth_jax.lp.result import Answer, MethodInterrupted
 from nonsmooth_jax.lp.verification import Verifier
 
 DEFAULT_STEPS = 500_000
@@ -87,7 +87,7 @@ def pdhg_in_parts(
         progress: Show a bar.
 
     Raises:
-        Interrupted: On Ctrl-C, with the best `Answer` so far.
+        MethodInterrupted: On Ctrl-C, with the best `Answer` so far.
     """
     judge = jax.device_put(verifier.replace(lp=lp, host=False))
     units, run = compiled_quickly(_begin)(
@@ -120,7 +120,7 @@ def pdhg_in_parts(
                     wanted, tightenings = merit * max(0.9 * tol / error, 0.01), tightenings + 1
                     run = run._replace(status=jax.device_put(np.int32(Status.MAX_STEPS)))
     except KeyboardInterrupt:
-        raise Interrupted(_answer(run, np)) from None  # type: ignore[arg-type]
+        raise MethodInterrupted(_answer(run, np)) from None
     finally:
         if bar is not None:
             bar.show(run.steps, max_steps, {"error": run.merit}, last=True)

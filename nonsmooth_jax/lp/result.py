@@ -49,6 +49,14 @@ class Answer(NamedTuple):
     history: dict[str, Array] | None = None
 
 
+class MethodInterrupted(KeyboardInterrupt):
+    """Ctrl-C ended one method, whose best `answer` so far is yet to be measured."""
+
+    def __init__(self, answer: Answer) -> None:
+        super().__init__(answer)
+        self.answer = answer
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C ended `solve_lp`. The attribute `result` holds the best point so far."""
 

@@ -18,7 +18,7 @@ from nonsmooth_jax.lp.interior_point import interior_point, interior_point_work
 from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.pdhg import DEFAULT_STEPS, pdhg_in_parts
 from nonsmooth_jax.lp.presolve import Presolved, presolve
-from nonsmooth_jax.lp.result import Answer, Interrupted, LPResult, conclude
+from nonsmooth_jax.lp.result import Answer, LPResult, MethodInterrupted, conclude
 from nonsmooth_jax.lp.verification import Errors, Verifier
 
 # Up to about a second, the interior-point method's accuracy is worth more than any saving.
@@ -133,8 +133,8 @@ class Campaign:
     def _try(self, attempt: _Attempt) -> Status:
         try:
             answer = self._solve(attempt)
-        except Interrupted as interruption:
-            self._record(interruption.result, attempt.presolved)  # type: ignore[arg-type]
+        except MethodInterrupted as interruption:
+            self._record(interruption.answer, attempt.presolved)
             raise
         return self._record(answer, attempt.presolved)
 

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from nonsmooth_jax.core.struct import Struct, static
-from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array, ArrayLike
 from nonsmooth_jax.lp.magnitudes import on_host, row_sizes, term_sizes, transposed_term_sizes
 from nonsmooth_jax.lp.model import LinearProgram
@@ -67,7 +66,7 @@ class Verifier(Struct):
 
     Args:
         lp: The program.
-        quadratic: A matrix Q, or its diagonal, that adds `xᵀQx / 2` to the objective.
+        quadratic: Non-negative weights that add `sum(quadratic * x**2) / 2` to the objective.
         host: Compute with NumPy and SciPy. The matrix must be concrete and have entries.
     """
 
@@ -131,7 +130,7 @@ class Verifier(Struct):
         xp, lp = self.xp, self.lp
         Ax = lp.A @ x if Ax is None else Ax
         ATy = y @ lp.A if ATy is None else ATy
-        gradient = lp.c if self.quadratic is None else lp.c + self._curve(self.quadratic, x)
+        gradient = lp.c if self.quadratic is None else lp.c + self.quadratic * x
         reduced = gradient - ATy
 
         nearest = xp.clip(Ax, lp.row_lower, lp.row_upper)
@@ -236,9 +235,8 @@ class Verifier(Struct):
         """Like `primal_ray`, and say too whether the direction is near to being a proof."""
         xp, lp = self.xp, self.lp
         direction = self._recede(direction, lp.lower, lp.upper)
-        quadratic = self.quadratic
-        if quadratic is not None and quadratic.ndim == 1:
-            direction = xp.where(quadratic > 0, 0, direction)
+        if self.quadratic is not None:
+            direction = xp.where(self.quadratic > 0, 0, direction)
         direction, length = self._tidy(direction, self.column_sizes)
         change = lp.A @ direction
         violation = change - self._recede(change, lp.row_lower, lp.row_upper)
@@ -250,15 +248,9 @@ class Verifier(Struct):
             sums=[-lp.c * direction, abs(lp.c * direction)],
             peaks=[xp.where(direction == 0, 0, abs(lp.c) / self.column_sizes)],
         )
-        if quadratic is not None and quadratic.ndim == 2:
-            bend, terms = (
-                self._curve(quadratic, direction),
-                self._curve(abs(quadratic), abs(direction)),
-            )
-            excess = xp.maximum(excess, self._peak(xp.maximum(self._excess(bend, terms, 0), 0)))
         return self._weigh(direction, gain, gain_terms, excess, lost * reach)
 
-    def _excess(self, residual: Array, terms: Array, length: Any) -> Array:
+    def _excess(self, residual: Array, terms: Array, length: Array) -> Array:
         """How far a ray's residuals exceed a cancellation among their own terms, and rounding."""
         relative, floor = self._ray_tolerances
         return abs(residual) - (relative * terms + floor * length)
@@ -270,11 +262,6 @@ class Verifier(Struct):
         """
         margin = gain - self._ray_tolerances[0] * terms
         return Ray(ray, (excess <= 0) & (margin > 10 * risk), margin > risk)
-
-    def _curve(self, quadratic: Array, x: Array) -> Array:
-        if quadratic.ndim == 1:
-            return quadratic * x
-        return quadratic @ x if self.host else jnp.matmul(quadratic, x, precision=EXACT)
 
     @property
     def _ray_tolerances(self) -> tuple[float, float]:

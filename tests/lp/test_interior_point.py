@@ -12,10 +12,11 @@ from nonsmooth_jax.core.compilation import compiled_quickly
 from nonsmooth_jax.core.result import Status
 from nonsmooth_jax.io import read_mps
 from nonsmooth_jax.linalg import as_operator
-from nonsmooth_jax.lp import Interrupted, LinearProgram, linprog, solve_lp
+from nonsmooth_jax.lp import LinearProgram, linprog, solve_lp
 from nonsmooth_jax.lp import interior_point as module
 from nonsmooth_jax.lp.barrier import gram, search
 from nonsmooth_jax.lp.interior_point import interior_point, interior_point_work
+from nonsmooth_jax.lp.result import MethodInterrupted
 from tests.lp.random_models import Model, assert_answers, highs, random_model
 
 WIDE, TALL = (12, 20), (24, 10)
@@ -100,16 +101,16 @@ def test_no_rows():
     assert_allclose(answer.x, [-1, 5], atol=1e-7)
 
 
-def test_a_dense_quadratic_term_matches_clarabel():
+def test_a_quadratic_term_matches_clarabel():
     cp = pytest.importorskip("cvxpy")
     for seed in range(0, 24, 4):
         model = random_model(seed, 6, 9)
-        root = np.random.default_rng(seed).normal(size=(4, 9))
-        answer = interior_point(model.program(), tol=1e-9, quadratic=root.T @ root)
+        weights = np.random.default_rng(seed).exponential(size=9) * (np.arange(9) > 1)
+        answer = interior_point(model.program(), tol=1e-9, quadratic=weights)
         x = cp.Variable(9)
         levels = cp.hstack([x, model.A @ x])
         lower, upper = np.r_[model.lower, model.row_lower], np.r_[model.upper, model.row_upper]
-        objective = model.c @ x + cp.sum_squares(root @ x) / 2
+        objective = model.c @ x + weights @ x**2 / 2
         bounds = [
             levels[lower > -INF] >= lower[lower > -INF],
             levels[upper < INF] <= upper[upper < INF],
@@ -170,9 +171,9 @@ def test_a_run_in_parts_is_the_same_run_and_survives_ctrl_c(monkeypatch):
         return advance(watched, judge, sparse, run, *limits)
 
     monkeypatch.setattr(module, "compiled_quickly", lambda *_: interrupted)
-    with pytest.raises(Interrupted) as caught:
+    with pytest.raises(MethodInterrupted) as caught:
         interior_point(programs[4], tol=1e-8)
-    assert (caught.value.result.status, caught.value.result.steps) == (Status.MAX_STEPS, 3)
+    assert (caught.value.answer.status, caught.value.answer.steps) == (Status.MAX_STEPS, 3)
 
 
 def test_history_and_progress(capsys):

@@ -1,5 +1,7 @@
 """Most programs here have one shape, so that the loop is compiled once for each dtype."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -117,7 +119,7 @@ def test_ctrl_c_carries_the_best_point(monkeypatch):
     with pytest.raises(Interrupted) as caught:
         solve(MODEL, tol=1e-12)
     monkeypatch.undo()
-    best = caught.value.result
+    best = pickle.loads(pickle.dumps(caught.value)).result  # As from a worker process.
     assert best.status == Status.MAX_STEPS
     assert_allclose(best.x, solve(MODEL, tol=1e-12, max_steps=int(best.steps)).x)
 

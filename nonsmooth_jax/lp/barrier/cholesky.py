@@ -20,12 +20,11 @@ def cholesky_solver(
     weights: Array,
     diagonal: Array,
     moves: Array,
-    hessian: Array | None,
     shift: Array,
     *,
     by_loops: bool,
 ) -> Callable[[Array], Array]:
-    """Factor `K diag(weights) Kᵀ + hessian + diag(diagonal)`, and return its inverse as a map.
+    """Factor `K diag(weights) Kᵀ + diag(diagonal)`, and return its inverse as a map.
 
     Rows and columns outside `moves` are cut off from the rest, and the whole diagonal grows by
     the fraction `shift`. Where a pivot is not positive, the map gives NaN. With `by_loops` there
@@ -37,21 +36,20 @@ def cholesky_solver(
         inverse = eliminate(K, weights, diagonal, growth, _dense_solver)
         return lambda right: jnp.where(moves, inverse(right), 0)
 
-    def complete(products: Array, rows: Array, curvature: Array | None) -> Array:
-        """Some rows of the matrix, from their share of `K diag(weights) Kᵀ` and of the Hessian."""
-        products = products if curvature is None else products + curvature
+    def complete(products: Array, rows: Array) -> Array:
+        """Some rows of the matrix, from their share of `K diag(weights) Kᵀ`."""
         products = jnp.where(moves[rows] & moves, products, 0)
         return jnp.where(rows == places, (products + diagonal) * (1 + shift), products)
 
     places = jnp.arange(diagonal.size, dtype=jnp.uint32)
     if isinstance(K, Pairs) or not by_loops:
-        return _dense_solver(complete(gram(K, weights, diagonal.size), places[:, None], hessian))
+        return _dense_solver(complete(gram(K, weights, diagonal.size), places[:, None]))
 
     # The matrix is Uᵀ D U with a unit triangle U, whose strict part is found row by row.
     def add_row(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         upper, pivots = found
         products = jnp.matmul(K, entry(K, j) * weights, precision=EXACT)
-        row = complete(products, j, None if hessian is None else entry(hessian, j))
+        row = complete(products, j)
         above = jax.lax.dynamic_index_in_dim(upper, j, 1, keepdims=False)
         row -= jnp.matmul(above * pivots, upper, precision=EXACT)
         pivot = jnp.where(entry(row, j) > 0, entry(row, j), jnp.nan)

@@ -72,10 +72,7 @@ def start(problem: Problem, *, far: Array | bool = False) -> State:
 
     costs = jnp.abs(problem.c)
     if problem.quadratic is not None:
-        curvature = (
-            problem.quadratic if problem.quadratic.ndim == 1 else problem.quadratic.diagonal()
-        )
-        costs += curvature * jnp.maximum(jnp.abs(x), margin) / excess
+        costs += problem.quadratic * jnp.maximum(jnp.abs(x), margin) / excess
     costs *= units[:columns]
     dual_size = typical_size(costs)
     price = excess * jnp.maximum(root_mean_square(costs), dual_size)
@@ -102,13 +99,11 @@ def step(problem: Problem, state: State, *, by_loops: bool = False) -> State:
     y_size = jnp.maximum(jnp.abs(y), state.dual_size / problem.units[columns:])
     H, E = _diagonals(problem, point, mean / x_size / x_size, mean / y_size / y_size)
     allowed = _SOLVE_ERROR * jnp.where(count > 0, gap, mean * eps)
-    dense = problem.quadratic is not None and problem.quadratic.ndim == 2
     solve = factorize(
         problem.A,
         problem.K,
         H,
         E,
-        hessian=problem.quadratic if dense else None,
         shift=state.shift,
         error_weights=(x_size / allowed, y_size / allowed),
         by_loops=by_loops,
@@ -169,12 +164,12 @@ def _diagonals(problem: Problem, point: Point, x_like: Array, y_like: Array) -> 
     columns = point.x.size
     eps = float(jnp.finfo(point.x.dtype).eps)
     inverted, kept = eps**0.3, eps**0.75
-    by_rows = keeps_rows(problem.A.shape, problem.quadratic)
+    by_rows = keeps_rows(problem.A.shape)
     x_share, y_share = (inverted, kept) if by_rows else (kept, inverted)
     ratios = point.z / point.s
     stiffness = ratios[0] + ratios[1]
     H = stiffness[:columns]
-    if problem.quadratic is not None and problem.quadratic.ndim == 1:
+    if problem.quadratic is not None:
         H += problem.quadratic
     H = jnp.where(problem.pinned[:columns], jnp.inf, jnp.maximum(H, x_share * x_like))
     return H, jnp.where(problem.pinned[columns:], y_share * y_like, 1 / stiffness[columns:])

@@ -9,13 +9,12 @@ images, so one routine serves both, with `K` for `A` or its transpose.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
-from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
 from nonsmooth_jax.lp.barrier.cholesky import Arranged, cholesky_solver
@@ -38,9 +37,9 @@ class _Pass(NamedTuple):
     passes: Array
 
 
-def keeps_rows(shape: tuple[int, int], quadratic: Any = None) -> bool:
-    """Whether to factor the row side. Only the column side has room for a dense quadratic."""
-    return shape[0] <= shape[1] and jnp.ndim(0 if quadratic is None else quadratic) < 2
+def keeps_rows(shape: tuple[int, int]) -> bool:
+    """Whether to factor the row side, as the shorter one."""
+    return shape[0] <= shape[1]
 
 
 def factorize(
@@ -49,7 +48,6 @@ def factorize(
     H: Array,
     E: Array,
     *,
-    hessian: Array | None,
     shift: Array,
     error_weights: tuple[Array, Array],
     by_loops: bool,
@@ -61,39 +59,33 @@ def factorize(
         K: `A` if `keeps_rows`, and otherwise its transpose.
         H: An infinite entry holds that entry of `dx` at zero.
         E: Likewise for `dy`.
-        hessian: A dense matrix to add to `H`, or `None`.
         shift: The factor is that of a matrix whose diagonal is larger by this fraction, which
             keeps it positive definite under dependent rows. If that fails, the answers are NaN.
         error_weights: For each of the two equations. Refinement undoes the shift and the
             rounding until the weighted sum of the errors is below 1.
         by_loops: See `cholesky_solver`.
     """
-    by_rows = keeps_rows(A.shape, hessian)
+    by_rows = keeps_rows(A.shape)
     weights, diagonal = (1 / H, E) if by_rows else (1 / E, H)
     multiply, adjoint = (A.matvec, A.rmatvec) if by_rows else (A.rmatvec, A.matvec)
     error_weight = error_weights[by_rows]
     moves = diagonal < jnp.inf
     diagonal = jnp.where(moves, diagonal, 1)
 
-    precondition = cholesky_solver(K, weights, diagonal, moves, hessian, shift, by_loops=by_loops)
-
-    def kept_term(kept: Array) -> Array:
-        if hessian is None:
-            return diagonal * kept
-        return diagonal * kept + jnp.matmul(hessian, kept, precision=EXACT)
+    precondition = cholesky_solver(K, weights, diagonal, moves, shift, by_loops=by_loops)
 
     def solve(f: Array, g: Array) -> tuple[Array, Array]:
         first, second = (f, g) if by_rows else (g, -f)
 
         def residual_of(eliminated: Array, kept: Array) -> Array:
-            return jnp.where(moves, second - multiply(eliminated) - kept_term(kept), 0)
+            return jnp.where(moves, second - multiply(eliminated) - diagonal * kept, 0)
 
         def refine(last: _Pass) -> _Pass:
             correction = precondition(last.residual)
             energy = jnp.sum(last.residual * correction)
             search = correction + jnp.where(last.energy > 0, energy / last.energy, 0) * last.search
             image = adjoint(search)
-            curvature = jnp.sum(image * (weights * image)) + jnp.sum(search * kept_term(search))
+            curvature = jnp.sum(image * (weights * image)) + jnp.sum(search * (diagonal * search))
             length = jnp.where(curvature == 0, 0, jnp.sum(last.residual * search) / curvature)
             plain = last.passes < _PLAIN_PASSES
             length, energy = jnp.where(plain, 1, length), jnp.where(plain, 0, energy)

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nonsmooth_jax.core.tree import EXACT
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.operator import MatrixOperator
 from nonsmooth_jax.lp.barrier.cholesky import Arranged
@@ -25,7 +24,7 @@ class Problem(NamedTuple):
 
     Attributes:
         c: The linear cost.
-        quadratic: `Q`, as `None`, a diagonal or a positive semidefinite matrix.
+        quadratic: The diagonal of `Q`, or `None`.
         A: The matrix.
         K: The side of the matrix that is factored.
         bounds: Lower and upper bounds of the levels, of shape (2, columns + rows).
@@ -59,11 +58,7 @@ class Problem(NamedTuple):
 
     def gradient(self, x: Array) -> Array:
         """`c + Q x`."""
-        if self.quadratic is None:
-            return self.c
-        if self.quadratic.ndim == 1:
-            return self.c + self.quadratic * x
-        return self.c + jnp.matmul(self.quadratic, x, precision=EXACT)
+        return self.c if self.quadratic is None else self.c + self.quadratic * x
 
 
 def equilibrating_units(A: MatrixOperator) -> Array:

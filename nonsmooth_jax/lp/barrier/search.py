@@ -90,7 +90,7 @@ def advance(
 ) -> loops.Loop:
     """Continue a run. If it is `watched`, every iterate is measured, not only promising ones."""
     lp: Any = verifier.lp
-    factored = lp.A if keeps_rows(lp.shape, verifier.quadratic) else lp.A.T
+    factored = lp.A if keeps_rows(lp.shape) else lp.A.T
     # One kernel can hold no scatter, progress bar or empty array.
     fits = sparse is None and not progress and _history_length(run) != 0
     tiny = fits and _is_tiny(factored.shape)
