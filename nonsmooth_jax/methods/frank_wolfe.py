@@ -15,6 +15,7 @@ from nonsmooth_jax.functions import as_function
 from nonsmooth_jax.methods.backtracking import choose_step
 from nonsmooth_jax.methods.protocol import Method, Query, Report, Term, scalar
 from nonsmooth_jax.sets import ConvexSet
+from nonsmooth_jax.sets.intersection import has_exact_minimizer
 
 
 class ActiveSet(NamedTuple):
@@ -69,9 +70,12 @@ class _FrankWolfe(Method):
             target, active = tree.add_scaled(x, amount, toward), None
         else:
             target, active, estimate = self._pairwise_step(state, state.active, query, vertex)
+        fall = tree.vdot(query.grad, toward)
+        if not has_exact_minimizer(self.constraint):
+            fall = -self.constraint.support(tree.scale(query.grad, -1)) - tree.vdot(query.grad, x)
         report = Report(
             infeasibility=jnp.where(self._is_inside(state, x), 0, jnp.inf),
-            lower_bound=query.value + tree.vdot(query.grad, toward),
+            lower_bound=query.value + fall,
             target=target,
         )
         return target, FrankWolfeState(k, estimate, active, report)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,18 @@ def dykstra(projections: Sequence[Callable[[PyTree], PyTree]], x: PyTree) -> PyT
 
     start = jnp.zeros((len(others), v.size), v.dtype)
     return restore(primal(fixed_point(update, start, tree.norm(v), momentum=True)))
+
+
+class _Climb(NamedTuple):
+    """Step `k` showed that no point is higher than `heights[k] + slopes[k] * its distance`."""
+
+    point: PyTree
+    far: PyTree
+    size: Array
+    heights: Array
+    slopes: Array
+    done: Array
+    steps: Array
 
 
 class Intersection(ConvexSet):
@@ -87,39 +100,51 @@ class Intersection(ConvexSet):
 
         return tree.sub(v, dykstra([functools.partial(onto_tangent_cone, s) for s in self.sets], v))
 
-    def _far_point(self, d: PyTree) -> PyTree:
-        """A point whose projection maximises `<d, z>`, by proximal steps of growing length.
+    def _climb(self, d: PyTree) -> tuple[PyTree, Array]:
+        """A point whose projection maximises `<d, z>`, and a ceiling on that maximum.
 
-        The steps stop when they no longer move the point, or when they are so long that rounding
-        matters as much as stopping does, at a relative error near `sqrt(eps)`.
+        Proximal steps of growing length go on until they no longer move the point, or are so long
+        that rounding matters as much as stopping does, at a relative error near `sqrt(eps)`.
         """
         eps = float(jnp.finfo(tree.dtype(d)).eps)
         longest = math.ceil(math.log(eps**-0.5, 4))
         direction = normalised(d)
 
-        def step(state: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
-            z, _, size, _, count = state
-            size = jnp.maximum(size, tree.norm(z))
-            length = jnp.where(size > 0, size, 1) * 4 ** jnp.minimum(count, longest)
-            far = tree.add_scaled(z, length, direction)
-            moved = self._dykstra(far)
-            progress = tree.norm(tree.sub(moved, z)) / length
-            enough = jnp.where(count < longest, self._relative_error(d), 4 * eps**0.5)
-            return moved, far, size, (progress <= enough) & (count > 0), count + 1
+        def step(last: _Climb) -> _Climb:
+            size, k = jnp.maximum(last.size, tree.norm(last.point)), last.steps
+            stretch = size * 4 ** jnp.minimum(k, longest).astype(size.dtype)
+            length = jnp.where(size > 0, stretch, 1)
+            far = tree.add_scaled(last.point, length, direction)
+            point = self._dykstra(far)
+            slope = tree.norm(tree.sub(point, last.point)) / length
+            enough = jnp.where(k < longest, self._relative_error(d), 4 * eps**0.5)
+            height = jnp.where(k > 0, tree.vdot(direction, point) + 4 * eps * stretch, jnp.inf)
+            heights, slopes = last.heights.at[k].set(height), last.slopes.at[k].set(slope)
+            return _Climb(point, far, size, heights, slopes, (slope <= enough) & (k > 0), k + 1)
 
-        zero = jnp.zeros((), tree.dtype(d))
-        start = (tree.zeros_like(d), d, zero, jnp.array(False), zero)
-        _, far, _, done, _ = jax.lax.while_loop(lambda s: ~s[3] & (s[4] < longest + 3), step, start)
-        return finish(far, done, d)
-
-    def _maximizer(self, d: PyTree) -> PyTree:
-        fixed, direction = jax.lax.stop_gradient((self, d))
-        return self._project(fixed._far_point(direction))
+        zero, none = jnp.zeros((), tree.dtype(d)), jnp.zeros(longest + 3, tree.dtype(d))
+        start = _Climb(tree.zeros_like(d), d, zero, none + jnp.inf, none, zero > 0, jnp.int32(0))
+        end = jax.lax.while_loop(lambda s: ~s.done & (s.steps < none.size), step, start)
+        # The maximiser is taken to lie within twice the largest norm on the way.
+        ceiling = jnp.min(end.heights + 3 * end.size * end.slopes)
+        return finish(end.far, end.done, d), ceiling * tree.norm(d)
 
     def _support(self, d: PyTree) -> Array:
-        value = tree.vdot(d, self._maximizer(d))
+        far, ceiling = Intersection._climb(*jax.lax.stop_gradient((self, d)))
+        value = tree.vdot(d, self._project(far))
+        # From above, because a gap that is built on it must not be too small.
+        value += jax.lax.stop_gradient(jnp.maximum(ceiling - value, 0))
         return jnp.where(jnp.isnan(value) & tree.all_finite(d), jnp.inf, value)
 
     def _linear_minimizer(self, d: PyTree) -> PyTree:
-        z = jax.lax.stop_gradient(self._maximizer(tree.scale(d, -1)))
-        return undefined_derivative(z, (self, d))
+        fixed, direction = jax.lax.stop_gradient((self, tree.scale(d, -1)))
+        return undefined_derivative(fixed._project(fixed._climb(direction)[0]), (self, d))
+
+
+def has_exact_minimizer(region: ConvexSet) -> bool:
+    """Whether `linear_minimizer` is right to rounding, so that it can stand in for `support`."""
+
+    def iterative(part: object) -> bool:
+        return isinstance(part, Intersection)
+
+    return not any(map(iterative, jax.tree.leaves(region, is_leaf=iterative)))

@@ -9,7 +9,7 @@ import pytest
 
 import nonsmooth_jax as nsj
 from nonsmooth_jax.functions import L1
-from nonsmooth_jax.sets import Box, L1Ball, L2Ball, NonNegative, Simplex
+from nonsmooth_jax.sets import Box, Hyperplane, Intersection, L1Ball, L2Ball, NonNegative, Simplex
 from tests.problems import least_squares, regression, solve_least_squares
 
 DIFFERENCE = np.diff(np.eye(12), axis=0)
@@ -133,6 +133,14 @@ def test_a_full_active_set_still_converges():
     assert result.success
     assert 0 <= result.value - optimum <= result.gap
     assert np.abs(result.x).sum() <= 2 + 1e-12
+
+
+def test_the_gap_is_true_where_the_linear_minimiser_is_inexact():
+    simplex = Intersection(Hyperplane(1, 1), NonNegative())
+    costs = np.float32([-1, -0.999, 0, 1])
+    start = np.float32([0, 1, 0, 0])
+    result = nsj.minimize(lambda x: costs @ x, start, nsj.frank_wolfe(simplex), max_steps=3)
+    assert result.value + 1 <= result.gap + 1e-6 <= 0.02
 
 
 def test_momentum_that_leaves_the_domain_is_taken_back():

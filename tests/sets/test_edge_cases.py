@@ -90,3 +90,11 @@ def test_a_million_entries_in_float32(region):
     z = region().project(np.random.default_rng(0).normal(size=10**6).astype(np.float32))
     np.testing.assert_allclose(np.sum(np.asarray(z), dtype=float), 1e4, rtol=1e-5)
     assert region().contains(z)
+
+
+@pytest.mark.parametrize(("dtype", "accuracy"), [("float32", 1e-2), ("float64", 1e-6)])
+def test_the_support_of_an_intersection_errs_upwards_at_near_ties(dtype, accuracy):
+    simplex = sets.Intersection(sets.Hyperplane(1, 1), sets.NonNegative())
+    directions = np.array([[1, 1 - gap, 0.3, -1] for gap in np.logspace(-9, -1, 17)], dtype)
+    excess = jax.jit(jax.vmap(simplex.support))(directions) - 1
+    assert np.all((excess >= -4 * np.finfo(dtype).eps) & (excess <= accuracy))
