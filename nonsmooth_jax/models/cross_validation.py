@@ -94,10 +94,10 @@ def _masks(inputs: Inputs, loss: Loss, folds: Any) -> tuple[Any, Any]:
         isinstance(folds, int | np.integer) and 2 <= folds <= rows,
         f"folds must be a whole number from 2 to the {rows} rows, but is {folds}",
     )
-    turn = np.arange(rows)
+    turn: ArrayLike = np.arange(rows)
     if isinstance(loss, Logistic):
         positive = loss.targets > 0
-        turn = positive * positive.cumsum() + ~positive * (positive.sum() + (~positive).cumsum())  # type: ignore[assignment]
+        turn = positive * positive.cumsum() + ~positive * (positive.sum() + (~positive).cumsum())
     test = (turn % folds)[None] == np.arange(folds)[:, None]
     return ~test, test
 

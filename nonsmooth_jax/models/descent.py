@@ -19,6 +19,9 @@ _GRADIENT_STEPS = 15
 # Sweeps over columns go on until this many have left the face alone, or up to a limit.
 _QUIET_SWEEPS = 6
 _MOST_SWEEPS = 300
+# Their strides mix the columns as well as a shuffle, which would cost more than the sweep.
+_PRIMES = [1362286843, 1524616343, 1275303751, 1134617557]
+_PRIMES += [1565004953, 1980230267, 1816127809, 1543570517]
 
 
 class Subproblem(NamedTuple):
@@ -34,12 +37,14 @@ class Subproblem(NamedTuple):
 
 
 def descend(
-    sub: Subproblem, move: Array, c: Array, allowed: Array, skip: Array
+    sub: Subproblem, move: Array, c: Array, allowed: Array, skip: Array, *, reorder: bool
 ) -> tuple[Array, Array]:
     """Coordinate descent where coordinates are cheap, and otherwise proximal gradient.
 
     `allowed` is the violation that each feature may keep. `skip` says that Newton's method has
-    more to do on this face, which descent would only disturb.
+    more to do on this face, which descent would only disturb. With `reorder`, each sweep over
+    columns has an order of its own. That gains most in the first sweeps, while a long run of
+    sweeps gains more from momentum in one order.
     """
     if sub.penalty.separable and sub.model.gram is not None:
         sweeps = jnp.where(skip, 0, _GRAM_SWEEPS)
@@ -47,7 +52,7 @@ def descend(
             return _sweep_gram(sub, move, c, sweeps)
         return run_as_one_kernel(lambda: _sweep_gram(sub, move, c, sweeps))
     if sub.penalty.separable and isinstance(sub.model.design, Columns):
-        return _sweep_with_momentum(sub, sub.model.design, move, c, allowed, skip)
+        return _sweep_with_momentum(sub, sub.model.design, move, c, allowed, skip, reorder)
     return _proximal_gradient(sub, move, c, jnp.where(skip, 0, _GRADIENT_STEPS))
 
 
@@ -108,15 +113,17 @@ def _sweep_columns(
     c: Array,
     start: _Iterate,
     judge: Callable[..., _Findings],
+    stride: Array | None,
 ) -> tuple[_Iterate, _Findings]:
     """Update each coordinate once. `c` is the correlation where the image is zero.
 
-    `judge` takes a slot, and its move before and after the step.
+    `judge` takes a slot, and its move before and after the step. Slots are visited `stride`
+    apart, round and round, or else in order.
     """
     model, total = sub.model, jnp.sum(sub.model.curvature)
 
-    def update(k: Array, carry: tuple[_Iterate, _Findings]) -> tuple[_Iterate, _Findings]:
-        (move, image, mass), found = carry
+    def update(_: Array, carry: tuple[Array, _Iterate, _Findings]) -> tuple:
+        k, (move, image, mass), found = carry
         j, old = entry(columns.indices, k), entry(start.move, k)
         own = entry(c, k) - columns.source.column_dot(j, image, jnp.array(True))
         if model.means is not None:  # The intercept takes the mass back.
@@ -126,14 +133,27 @@ def _sweep_columns(
             mass += entry(model.means, k) * total * (new - old)
         image = columns.source.column_add(j, image, new - old, model.curvature)
         found = jax.tree.map(jnp.add, found, judge(k, old, new))  # For booleans this is "or".
-        return _Iterate(with_entry(move, k, new), image, mass), found
+        following = k + 1 if stride is None else jax.lax.rem(k + stride, columns.count)
+        return following, _Iterate(with_entry(move, k, new), image, mass), found
 
-    first = start, _Findings(jnp.zeros_like(start.mass), jnp.array(False), jnp.array(False))
-    return run_as_one_kernel(lambda: jax.lax.fori_loop(0, columns.count, update, first))
+    nothing = _Findings(jnp.zeros_like(start.mass), jnp.array(False), jnp.array(False))
+    first = jnp.zeros_like(columns.count) if stride is None else stride, start, nothing
+    return run_as_one_kernel(lambda: jax.lax.fori_loop(0, columns.count, update, first)[1:])
+
+
+def _stride(count: Array, sweep: Array) -> Array:
+    """A large prime shares no factor with `count`, so its multiples visit every slot once."""
+    return entry(jnp.asarray(_PRIMES, count.dtype), sweep % len(_PRIMES)) % jnp.maximum(count, 1)
 
 
 def _sweep_with_momentum(
-    sub: Subproblem, columns: Columns, move: Array, c: Array, allowed: Array, skip: Array
+    sub: Subproblem,
+    columns: Columns,
+    move: Array,
+    c: Array,
+    allowed: Array,
+    skip: Array,
+    reorder: bool,
 ) -> tuple[Array, Array]:
     """Nesterov's extrapolation between sweeps, restarted whenever the objective would rise.
 
@@ -157,7 +177,8 @@ def _sweep_with_momentum(
         now, before, least, streak, sweeps, last = state
         momentum = streak / (streak + 3)
         ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), now, before)
-        new, found = _sweep_columns(sub, columns, rates, c, ahead, judge)
+        stride = _stride(columns.count, sweeps) if reorder else None
+        new, found = _sweep_columns(sub, columns, rates, c, ahead, judge, stride)
         bend = jnp.dot(new.image, new.image * inverse_curvature, precision=tree.EXACT)
         value = found.cost + (bend - new.mass**2 / total) / 2
         keep = (value <= least) | (streak == 0)

@@ -133,9 +133,11 @@ class DenseDesign(Design):
 
 def _once_if(condition: Array, update: Callable[[Array], Array], value: Array) -> Array:
     """Unlike `lax.cond`, a loop updates its value in place."""
-    return jax.lax.while_loop(lambda c: c[0], lambda c: (False, update(c[1])), (condition, value))[  # type: ignore[arg-type, return-value]
-        1
-    ]
+
+    def once(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jnp.array(False), update(carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], once, (condition, value))[1]
 
 
 class OperatorDesign(Design):

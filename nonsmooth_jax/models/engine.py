@@ -111,10 +111,9 @@ def _improve(
         lambda: model.design.matvec(inside),
         lambda: problem.design.matvec(w),
     )
-    # The model's own residual meets the optimality conditions far more exactly than a fresh one,
-    # which suffers the rounding of `w` and `y - z`. It serves for as long as the two agree.
     predicted = loss.clip(point.residual - point.curvature * image)
-    agrees = loss.gap(z, predicted) <= jnp.maximum(target, 64 * problem.eps * found.value) / 8
+    mismatch = _mismatch(problem, point, found, image, z, predicted)
+    agrees = mismatch <= jnp.maximum(target, 64 * problem.eps * found.value) / 8
     loss_damping = point.loss_damping * jnp.where(
         length == 1, jnp.where(agrees, 1e-3, 0.1), 4 / length
     )
@@ -125,7 +124,27 @@ def _improve(
         loss_damping=jnp.clip(loss_damping, problem.eps**2, 1).astype(problem.dtype),
         newton_damping=newton_damping,
     )
-    return observe(problem, point, jnp.where(agrees, predicted, loss.residual(z)))
+    residual = jnp.where(agrees, predicted, loss.residual(z))
+    return observe(problem, point, residual, jnp.where(agrees, jnp.abs(mismatch), 0))
+
+
+def _mismatch(
+    problem: Problem, point: Point, found: Certificate, image: Array, z: Array, predicted: Array
+) -> Array:
+    """The gap between the model's residual and the loss's, or `inf` if the latter must serve.
+
+    The model's meets the optimality conditions far more exactly than a fresh one, which suffers
+    the rounding of `w` and `z`. But later steps never correct its error. So where the model is not
+    exact, it serves only after a step too small to matter, or to settle unpenalised features.
+    """
+    if problem.loss.piecewise_quadratic:
+        return problem.loss.gap(z, predicted)
+    tiny = jnp.sum(point.curvature * image**2) <= 64 * problem.eps * found.value
+    return jax.lax.cond(
+        tiny | found.unsettled,
+        lambda: problem.loss.gap(z, predicted),
+        lambda: jnp.full_like(found.value, jnp.inf),
+    )
 
 
 def _accuracy(
@@ -137,7 +156,8 @@ def _accuracy(
     # The gap is roughly proportional to the worst violation.
     share = jnp.fmin(0.3 * target / found.estimate, 0.1)
     if not problem.loss.quadratic:
-        share = jnp.maximum(share, jnp.fmin(jnp.sqrt(found.estimate / found.value), 1) * laxity)
+        forcing = laxity if problem.loss.piecewise_quadratic else 3 * laxity
+        share = jnp.maximum(share, jnp.fmin(jnp.sqrt(found.estimate / found.value), 1) * forcing)
     return jnp.maximum(laxity * entering, share * worst)
 
 
@@ -163,7 +183,7 @@ def _line_search(
     promised = jnp.minimum(penalty_change - jnp.sum(residual * image), 0)
     before = loss.terms(z)
     rounding = jnp.sum(loss.weights * before + jnp.abs(residual * z)) * 4 * problem.eps
-    allowance = rounding + 2 * jnp.abs(loss.gap(z, loss.clip(residual)))
+    allowance = rounding + 2 * point.mismatch
 
     def too_long(length: Array) -> Array:
         change = jnp.sum(loss.weights * (loss.terms(z + length * image) - before))

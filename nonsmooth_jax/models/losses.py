@@ -21,6 +21,8 @@ class Loss(Struct):
 
     # Whether the curvature is the same everywhere, so that a Newton step needs no line search.
     quadratic: ClassVar[bool] = False
+    # Whether the quadratic model is exact for a short enough step.
+    piecewise_quadratic: ClassVar[bool] = True
 
     def terms(self, z: Array) -> Array:
         """Each sample's loss, before weighting."""
@@ -78,6 +80,8 @@ class Squared(Loss):
 
 class Logistic(Loss):
     """`log(1 + exp(-y z))`, for targets of -1 and 1."""
+
+    piecewise_quadratic: ClassVar[bool] = False
 
     def terms(self, z: Array) -> Array:
         return jax.nn.softplus(-self.targets * z)

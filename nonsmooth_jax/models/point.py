@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from nonsmooth_jax.core.types import Array
+from nonsmooth_jax.core.types import Array, Scalar
 from nonsmooth_jax.models.problem import Access, Problem
 from nonsmooth_jax.models.quadratic import Quadratic
 from nonsmooth_jax.models.subproblem import first_damping
@@ -59,6 +59,7 @@ class Point(NamedTuple):
         intercept: `b`, of shape `(..., 1)`.
         predictions: `X w + b`, always computed afresh.
         residual: `-∇F` there, or close to it, after the intercept's step `shift`.
+        mismatch: The loss's gap at that residual, before the shift.
         shift: The Newton step in the intercept alone, which makes the residual sum to zero.
         curvature: The loss's, damped.
         correlation: `Xᵀ residual`.
@@ -70,6 +71,7 @@ class Point(NamedTuple):
     intercept: Array
     predictions: Array
     residual: Array
+    mismatch: Array
     shift: Array
     curvature: Array
     correlation: Array
@@ -77,7 +79,7 @@ class Point(NamedTuple):
     newton_damping: Array
 
 
-def observe(problem: Problem, point: Point, residual: Array) -> Point:
+def observe(problem: Problem, point: Point, residual: Array, mismatch: Scalar = 0.0) -> Point:
     """Bring a point up to date with its predictions and the given residual."""
     curvature = problem.loss.curvature(point.predictions, point.loss_damping)
     shift = jnp.zeros_like(point.intercept)
@@ -86,7 +88,11 @@ def observe(problem: Problem, point: Point, residual: Array) -> Point:
         residual -= curvature * shift
     correlation = problem.design.rmatvec(residual)
     return point._replace(
-        residual=residual, shift=shift, curvature=curvature, correlation=correlation
+        residual=residual,
+        mismatch=jnp.asarray(mismatch, problem.dtype),
+        shift=shift,
+        curvature=curvature,
+        correlation=correlation,
     )
 
 
@@ -107,5 +113,6 @@ def first_point(problem: Problem, scales: Scales, x0: Array | None) -> Point:
         intercept = loss.best_constant() - mean
     z += intercept
     damping = jnp.asarray(1e-2, problem.dtype)
-    point = Point(w, intercept, z, z, intercept, loss.weights, w, damping, first_damping(problem))
+    unobserved = z, damping, intercept, loss.weights, w  # These have the right shapes.
+    point = Point(w, intercept, z, *unobserved, damping, first_damping(problem))
     return observe(problem, point, loss.residual(z))

@@ -15,14 +15,14 @@ from nonsmooth_jax.models.columns import Columns
 from nonsmooth_jax.models.design import Design
 
 # Entries handled by one turn of a loop, whose own overhead is that of several entries.
-_CHUNK = 4
+_CHUNK = 8
 
 
 class SparseDesign(Design):
     """Column `j` has `values[k]` in row `rows[k]`, for `starts[j] <= k < starts[j + 1]`.
 
-    A row appears again in a column only with the value zero. The arrays end with at least a chunk
-    of padding, so that a slice never runs off them.
+    A row appears again in a column only with the value zero, so that squares add up. The arrays
+    end with at least a chunk of padding, so that a slice never runs off them.
     """
 
     starts: Array
@@ -46,9 +46,8 @@ class SparseDesign(Design):
             parts = (array[: matrix.nnz], np.zeros(padding, kind))
             return np.concatenate(parts, dtype=kind, casting="unsafe")
 
-        starts = matrix.indptr.astype(np.uint32)
-        arrays = starts, padded(matrix.indices, np.uint32), padded(matrix.data, dtype)
-        return cls(*jax.device_put(arrays), matrix.shape[0])  # type: ignore[call-arg]
+        rows, values = padded(matrix.indices, np.uint32), padded(matrix.data, dtype)
+        return jax.device_put(cls(matrix.indptr.astype(np.uint32), rows, values, matrix.shape[0]))
 
     @classmethod
     def from_operator(cls, operator: SparseOperator) -> Self:
@@ -97,18 +96,21 @@ class SparseDesign(Design):
 
     def column_dot(self, j: Array, u: Array, live: Array, *, squared: bool = False) -> Array:
         def accumulate(total: Array, rows: Array, values: Array) -> Array:
-            return total + jnp.sum((values**2 if squared else values) * _gather(u, rows))
+            values = values**2 if squared else values
+            terms = [values[k] * entry(u, rows[k]) for k in range(_CHUNK)]
+            return total + (sum(terms[::2]) + sum(terms[1::2]))
 
         return self._fold(j, live, accumulate, jnp.zeros((), u.dtype))
 
     def column_add(self, j: Array, u: Array, factor: Array, weights: Array | None = None) -> Array:
         def add(u: Array, rows: Array, values: Array) -> Array:
-            if weights is not None:
-                values *= _gather(weights, rows)
-            sums = _gather(u, rows) + factor * values
-            # Backwards, so that a real entry overwrites padding that names the same row.
-            for k in reversed(range(_CHUNK)):
-                u = with_entry(u, rows[k], sums[k])
+            values = factor * values
+            # Entry by entry, for then each becomes a load and a store, with no buffer between.
+            for k in range(_CHUNK):
+                change = values[k : k + 1]
+                if weights is not None:
+                    change *= _window(weights, rows[k], 1)
+                u = with_entry(u, rows[k], _window(u, rows[k], 1) + change)
             return u
 
         return self._fold(j, factor != 0, add, u)
@@ -120,10 +122,7 @@ class SparseDesign(Design):
 
         def turn(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             place, value = carry
-            rows, values = (
-                jax.lax.dynamic_slice_in_dim(array, place, _CHUNK, allow_negative_indices=False)
-                for array in (self.rows, self.values)
-            )
+            rows, values = _window(self.rows, place, _CHUNK), _window(self.values, place, _CHUNK)
             inside = place + jnp.arange(_CHUNK, dtype=place.dtype) < end
             return place + _CHUNK, update(value, rows, jnp.where(inside, values, 0))
 
@@ -153,5 +152,5 @@ class _Entries(Design):
         return jax.ops.segment_sum(terms, targets, size).T
 
 
-def _gather(vector: Array, indices: Array) -> Array:
-    return vector.at[indices].get(mode="promise_in_bounds")
+def _window(vector: Array, start: Array, size: int) -> Array:
+    return jax.lax.dynamic_slice_in_dim(vector, start, size, allow_negative_indices=False)

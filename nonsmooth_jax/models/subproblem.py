@@ -31,7 +31,7 @@ class _Round(NamedTuple):
     damping: Array
     blocked: Array
     unfinished: Array
-    count: Array  # type: ignore[assignment]
+    rounds: Array
 
 
 def first_damping(problem: Problem) -> Array:
@@ -47,6 +47,7 @@ def solve_subproblem(
     fused = direct and c.size <= _LARGEST_FUSED and problem.plan.loops
     sub = sub._replace(model=sub.model.replace(fused=fused))
     cheap = direct or sub.penalty.separable & (jnp.sum(sub.active) <= _LARGEST_CAREFUL)
+    brief = not problem.loss.piecewise_quadratic  # A model that is never exact gets few sweeps.
     max_rounds = jnp.where(cheap, _MOST_ROUNDS, _BOLD_ROUNDS)
 
     def unfinished(move: Array, c: Array) -> Array:
@@ -63,16 +64,16 @@ def solve_subproblem(
             step = _iterative_step(sub, w, face, downhill, state.damping, allowed)
         move, c, length, blocked = _projected_search(sub, move, c, step)
         factor = jnp.where(length == 1, 0.1, jnp.where(length < 0.1, 10 if direct else 4, 1))
-        careful = state.count > _BOLD_ROUNDS
+        careful = state.rounds > _BOLD_ROUNDS
         factor = jnp.where(careful & (length > 0), jnp.minimum(factor, 0.3), factor)
         damping = jnp.clip(state.damping * factor, 4 * problem.eps, 0.1).astype(problem.dtype)
         return _Round(
-            move, c, damping, blocked & (careful | direct), unfinished(move, c), state.count
+            move, c, damping, blocked & (careful | direct), unfinished(move, c), state.rounds
         )
 
     def one_round(state: _Round) -> _Round:
-        move, c = descend(sub, state.move, state.correlation, allowed, state.blocked)
-        state = state._replace(move=move, correlation=c, count=state.count + 1)
+        move, c = descend(sub, state.move, state.correlation, allowed, state.blocked, reorder=brief)
+        state = state._replace(move=move, correlation=c, rounds=state.rounds + 1)
         if direct:  # The step is cheap, and usually lands on the exact solution.
             return newton(state)
         state = state._replace(unfinished=unfinished(move, c))
@@ -82,7 +83,7 @@ def solve_subproblem(
         start = _Round(
             jnp.zeros_like(c), c, damping, jnp.array(False), jnp.array(True), jnp.int32(0)
         )
-        end = jax.lax.while_loop(lambda s: s.unfinished & (s.count < max_rounds), one_round, start)
+        end = jax.lax.while_loop(lambda s: s.unfinished & (s.rounds < max_rounds), one_round, start)
         return end.move, end.damping
 
     return run_as_one_kernel(rounds) if fused else rounds()

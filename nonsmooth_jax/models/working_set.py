@@ -21,14 +21,14 @@ _SUPPORT_SHARE = 0.85
 
 
 class WorkingSet(NamedTuple):
-    """Features `indices[active]`, of which the first `count` slots hold all.
+    """Features `indices[active]`, of which the first `filled` slots hold all.
 
     `indices` is `None` where every feature keeps its own slot.
     """
 
     indices: Array | None
     active: Array
-    count: Array  # type: ignore[assignment]
+    filled: Array
 
     def take(self, values: Array) -> Array:
         """The entries in the slots, with zero in the idle ones."""
@@ -53,7 +53,7 @@ class WorkingSet(NamedTuple):
             return whole or Quadratic.build(problem, design, curvature, explicit=explicit)
         if explicit and isinstance(design, DenseDesign):
             return Quadratic.build(problem, design.take(self.indices), curvature, explicit=True)
-        columns = Columns(design, self.indices, self.count, self.active)
+        columns = Columns(design, self.indices, self.filled, self.active)
         if whole is not None:
             return whole.take(columns)
         return Quadratic.build(problem, columns, curvature, explicit=False)

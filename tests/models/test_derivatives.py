@@ -6,7 +6,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose
 
 from nonsmooth_jax.linalg import SparseOperator
-from nonsmooth_jax.models import group_lasso, lasso, lasso_path, sparse_logistic
+from nonsmooth_jax.models import group_lasso, lasso, lasso_path, multitask_lasso, sparse_logistic
 from tests.models.reference import X3, Y3, regression
 
 
@@ -32,6 +32,7 @@ MODELS = {
         as_sparse(X), np.arange(10) % 2, lam, positive=True, **rest
     ),
     "groups": lambda X, y, lam, **rest: group_lasso(X, y, 5 * lam, np.arange(40) % 9, **rest),
+    "tasks": lambda X, y, lam, **rest: multitask_lasso(X, jnp.c_[y, y**2], 3 * lam, **rest),
     "path": lambda X, y, lam, l2, **rest: lasso_path(X, y, lam * jnp.array([3, 1]), **rest),
 }
 
@@ -54,8 +55,8 @@ def test_gradient_against_finite_differences(name):
     gradient = summary(point)[1]
     for key, value in point.items():
         direction = rng.normal(size=np.shape(value))
-        up, down = (summary(point | {key: value + h * direction})[0] for h in (1e-6, -1e-6))
-        assert_allclose(np.sum(gradient[key] * direction), (up - down) / 2e-6, rtol=1e-3, atol=1e-5)
+        up, down = (summary(point | {key: value + h * direction})[0] for h in (1e-5, -1e-5))
+        assert_allclose(np.sum(gradient[key] * direction), (up - down) / 2e-5, rtol=1e-3, atol=1e-5)
 
 
 def test_repeated_columns_share_a_finite_derivative():

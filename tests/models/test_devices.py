@@ -41,6 +41,17 @@ def test_a_sharded_matrix_is_not_gathered(shape, kind, spec):
     assert_allclose(fit.x, Lasso(2 / len(y), tol=1e-13, max_iter=10**6).fit(X, y).coef_, atol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_the_penalty_has_its_derivative_on_a_sharded_matrix(kind):
+    X, y = regression(0, 12, 240)
+    slope = jax.jit(jax.grad(lambda lam, X: models.lasso(X, y, lam, tol=1e-12).x.sum()))
+    w = Lasso(2 / len(y), fit_intercept=False, tol=1e-13, max_iter=10**6).fit(X, y).coef_
+    used = X[:, w != 0]
+    expected = -np.linalg.solve(used.T @ used, np.sign(w[w != 0])).sum()
+    assert_allclose(slope(2.0, shard(X, kind, None, "devices")), expected, rtol=1e-6)
+
+
 def test_a_batch_shards():
     kind = AxisType.Explicit
     X, y = map(np.stack, zip(*(regression(seed, 12, 60) for seed in range(8)), strict=True))

@@ -4,6 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import entr, expit
 from sklearn.linear_model import MultiTaskLasso
 
 from nonsmooth_jax.models import group_lasso, multitask_lasso, sparse_logistic
@@ -92,3 +93,16 @@ def test_multitask_against_scikit_learn():
         assert fit.success and fit.x.dtype == dtype and fit.dual.shape == Y.shape
         assert_allclose(fit.x, peer.coef_.T, atol=2e-3)
         assert_allclose(fit.predict(X), peer.predict(X), atol=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["sparse", pytest.param("dense", marks=pytest.mark.slow)])
+def test_logistic_coefficients_alone_prove_the_gap(kind):
+    rng = np.random.default_rng(3)
+    X = rng.poisson(5 / np.arange(1, 601), (200, 600)).astype(float)
+    y = np.sign(X @ rng.normal(size=600) + 0.01)
+    lam = 1e-3 * np.abs(X.T @ y).max() / 2
+    w = np.asarray(sparse_logistic(stored_as(kind, X), y, lam, tol=1e-8).x)
+    errors = expit(-y * (X @ w))
+    dual = errors / max(1, np.abs(X.T @ (y * errors)).max() / lam)
+    value = np.logaddexp(0, -y * (X @ w)).sum() + lam * np.abs(w).sum()
+    assert value - np.sum(entr(dual) + entr(1 - dual)) <= 1e-7 * value
