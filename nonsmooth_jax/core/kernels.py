@@ -9,6 +9,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from nonsmooth_jax.core.batching import mesh_of
@@ -24,12 +26,16 @@ def run_as_one_kernel(loop: Callable[[], PyTree]) -> PyTree:
     if not _HINT_IS_TESTED:
         return loop()
     traced, shapes = jax.make_jaxpr(loop, return_shape=True)()
+    filled = [array for array in traced.consts if np.size(array)]
 
     def plain(*inputs: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs)
+        given = iter(inputs)
+        arrays = [next(given) if np.size(a) else jnp.zeros(a.shape, a.dtype) for a in traced.consts]
+        return jax.core.eval_jaxpr(traced.jaxpr, arrays)
 
     # XLA aborts on such a call if a parameter is unused, and its own simplifications can leave it
     # so. Hence an entry of each input is returned, and a barrier hides which inputs are constant.
+    # An empty array has no entry, and is made inside.
     @jax.jit
     def kernel(*inputs: Array) -> tuple[list[Array], list[Array]]:
         return plain(*inputs), [jax.lax.slice(a, [0] * a.ndim, [1] * a.ndim) for a in inputs]
@@ -50,7 +56,7 @@ def run_as_one_kernel(loop: Callable[[], PyTree]) -> PyTree:
 
     # Neither a batch nor the collectives of sharded data fit in such a kernel.
     run = single if mesh_of(traced.consts) is None else plain
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(*traced.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(*filled))
 
 
 def entry(array: Array, index: Any) -> Array:

@@ -47,3 +47,13 @@ def test_a_batch_that_the_mesh_does_not_divide():
     mesh = jax.make_mesh((4,), ("a",), axis_types=(AxisType.Auto,))
     members = jax.device_put(MEMBERS[:7], NamedSharding(mesh, PartitionSpec()))
     np.testing.assert_array_equal(jax.jit(batch)(members, 0.5)[1], STEPS[:7])
+
+
+def test_a_kernel_may_read_an_empty_array():
+    @jax.jit
+    def count(x, empty):
+        return run_as_one_kernel(
+            lambda: jax.lax.fori_loop(0, 3, lambda _, y: y + empty.sum() + 1, x)
+        )
+
+    assert count(1.0, np.zeros((0, 2))) == 4

@@ -16,6 +16,8 @@ HUGE = scipy.sparse.eye_array(10**6)
     [
         (lambda: nsj.sets.Affine(HUGE, 0.0), "primal_dual"),
         (lambda: nsj.functions.Quadratic(HUGE), "smooth function"),
+        (lambda: nsj.decomposition.Quadratic(HUGE), "Custom"),
+        (lambda: nsj.decomposition.Quadratic(q=HUGE.diagonal()), "Custom"),
     ],
 )
 def test_the_refusal_names_the_need_and_the_alternative(build, alternative):

@@ -1,5 +1,6 @@
 """Reading the matrices of a quadratic subsystem, or of a stack of them."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from nonsmooth_jax.core.checks import as_real_array, is_concrete, require
+from nonsmooth_jax.core.memory import require_memory
 from nonsmooth_jax.core.types import ArrayLike
 from nonsmooth_jax.decomposition.subsystems.base import as_links
 
@@ -14,6 +16,8 @@ from nonsmooth_jax.decomposition.subsystems.base import as_links
 _AXES = {"P": "nn", "F": "kn", "A_ub": "mn", "A_eq": "en", "usage": "rn"}
 _AXES |= {"q": "n", "g": "k", "b_ub": "m", "b_eq": "e", "lower": "n", "upper": "n"}
 _PAIRS = (("F", "g"), ("A_ub", "b_ub"), ("A_eq", "b_eq"))
+# The data, its scaled form and the factor.
+_DENSE_COPIES = 3
 
 
 def read_matrices(
@@ -26,6 +30,8 @@ def read_matrices(
     arrays = {name: as_data(name, v, dtype) for name, v in given.items() if v is not None}
     lengths = _lengths(arrays)
     require("n" in lengths, "give q or a matrix, so that the number of variables is known")
+    rows = sum(lengths.values())  # The Newton matrix has as many as there are variables.
+    _require_room("a subsystem", _DENSE_COPIES * rows * lengths["n"], dtype)
     links = as_links(nets, resources, lengths.get("r", 0), lengths["n"])
     leading = {name: array.shape[: -len(_AXES[name])] for name, array in arrays.items()}
     leading |= {name: indices.shape[:-1] for name, indices in links.items()}
@@ -48,7 +54,9 @@ def read_matrices(
 
 def as_data(name: str, value: ArrayLike, dtype: Any) -> Any:
     """Like `as_real_array`, but real numbers on the host are not moved to a device."""
-    value = value.toarray() if hasattr(value, "toarray") else value
+    if hasattr(value, "toarray"):
+        _require_room(name, math.prod(np.shape(value)), dtype)
+        value = value.toarray()
     if not isinstance(value, jax.Array) and is_concrete(value):
         try:
             array = np.asarray(value)
@@ -57,6 +65,11 @@ def as_data(name: str, value: ArrayLike, dtype: Any) -> Any:
         if array.dtype.kind in "fiub":
             return array.astype(dtype, copy=False)
     return as_real_array(name, value, dtype)
+
+
+def _require_room(name: str, entries: int, dtype: Any) -> None:
+    needed = entries * np.dtype(dtype).itemsize
+    require_memory(name, needed, "its dense matrices", "Use Custom, with a sparse solver.")
 
 
 def _lengths(arrays: dict[str, Any]) -> dict[str, int]:

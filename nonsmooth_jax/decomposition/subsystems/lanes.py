@@ -55,11 +55,7 @@ def join(chunks: PyTree, count: int) -> PyTree:
 
 def run_fused(loop: Callable[[PyTree], PyTree], chunk: PyTree, lanes: int) -> PyTree:
     """`loop(chunk)`, as a single kernel if the chunk is wide."""
-
-    def without_empty_inputs() -> PyTree:
-        return loop(jax.tree.map(lambda a: a if a.size else jnp.zeros(a.shape, a.dtype), chunk))
-
-    return run_as_one_kernel(without_empty_inputs) if lanes >= _WIDE else loop(chunk)
+    return run_as_one_kernel(lambda: loop(chunk)) if lanes >= _WIDE else loop(chunk)
 
 
 def total(values: Array, axis: int = 0) -> Array:
