@@ -105,9 +105,9 @@ def _automatic_axes(stacked: list[Any]) -> tuple[str, ...]:
     """Mesh axes whose use is the compiler's choice, as far as they divide the batch."""
     mesh, members = mesh_of(stacked), len(stacked[0])
     names: tuple[str, ...] = ()
-    for name in mesh.auto_axes if mesh else ():
-        if members % mesh.shape[name] == 0:  # type: ignore[union-attr]
-            names, members = (*names, name), members // mesh.shape[name]  # type: ignore[union-attr]
+    for name, size in [(name, mesh.shape[name]) for name in mesh.auto_axes] if mesh else []:
+        if members % size == 0:
+            names, members = (*names, name), members // size
     return names
 
 

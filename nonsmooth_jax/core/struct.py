@@ -1,7 +1,7 @@
 """The base class of every object that passes through `jit`, `vmap` and `grad`."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 
 import jax
 
@@ -20,10 +20,13 @@ class Struct:
     be tracers, batched arrays or placeholders.
     """
 
+    if TYPE_CHECKING:
+        __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         dataclasses.dataclass(cls, eq=False, repr=False, init="__init__" not in cls.__dict__)
-        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fields = dataclasses.fields(cls)
         fixed = tuple(field.name for field in fields if field.metadata.get("static"))
         traced = tuple(field.name for field in fields if not field.metadata.get("static"))
         keys = tuple(jax.tree_util.GetAttrKey(name) for name in traced)
@@ -49,7 +52,7 @@ class Struct:
         self.__dict__[name] = value
 
     def __repr__(self) -> str:
-        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        fields = dataclasses.fields(self)
         shown = ", ".join(f"{f.name}={getattr(self, f.name)!r}" for f in fields if f.repr)
         return f"{type(self).__name__}({shown})"
 

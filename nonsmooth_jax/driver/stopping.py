@@ -46,8 +46,8 @@ class Verdict(NamedTuple):
 
 def no_evidence(x0: PyTree) -> Evidence:
     """The evidence before the first step."""
-    numbers = (scalar(x0, value) for value in (-jnp.inf, 0, 0, jnp.inf))
-    return Evidence(*numbers, jnp.zeros((), jnp.int32))  # type: ignore[call-arg]
+    zero, infinity = scalar(x0, 0), scalar(x0, jnp.inf)
+    return Evidence(scalar(x0, -jnp.inf), zero, zero, infinity, jnp.zeros((), jnp.int32))
 
 
 def gap(value: Array, evidence: Evidence) -> Array:

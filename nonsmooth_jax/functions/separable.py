@@ -40,7 +40,7 @@ class Separable(Function):
     def _each(self, formula: str, *points: PyTree, like: PyTree = None) -> list[Any]:
         """Call the named method on each leaf, with the parameters that belong to that leaf."""
         like = points[0] if points else like
-        names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
+        names = [field.name for field in dataclasses.fields(self)]
         own = {name: jax.tree.leaves(spread(name, getattr(self, name), like)) for name in names}
         arrays = [jax.tree.leaves(point) for point in points]
         return [

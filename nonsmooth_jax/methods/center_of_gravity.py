@@ -58,11 +58,11 @@ class _CenterOfGravity(CutMethod):
     def choose(self, own: Cloud, turn: Turn) -> Choice:
         n = turn.domain.size
         normal = unit(halfspace(own.position, turn)[0])
-        slot = turn.count % (_CUTS_PER_DIMENSION * n)
+        slot = turn.number % (_CUTS_PER_DIMENSION * n)
         normals = own.normals.at[slot].set(normal)
         levels = own.levels.at[slot].set(dot(normal, own.position))
 
-        key = jax.random.fold_in(jax.random.key(self.seed), turn.count)
+        key = jax.random.fold_in(jax.random.key(self.seed), turn.number)
         kept = dot(own.samples - own.position, normal) <= 0
         survivors = jnp.nonzero(kept, size=len(kept))[0]
         samples = own.samples[survivors[jnp.arange(len(kept)) % jnp.maximum(jnp.sum(kept), 1)]]

@@ -74,14 +74,14 @@ class Parametrised(Struct):
     """An object whose `parameter` fields are checked: at once if visible, and else on use."""
 
     def __post_init__(self) -> None:
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+        for field in dataclasses.fields(self):
             if "rule" in field.metadata:
                 value = convert(field.name, getattr(self, field.name), **field.metadata)
                 self._set(**{field.name: value})
 
     def _valid(self, x: PyTree) -> Array:
         """Whether the parameters are possible, for points shaped like `x`."""
-        rules = ((f.name, f.metadata.get("rule")) for f in dataclasses.fields(self))  # type: ignore[arg-type]
+        rules = ((f.name, f.metadata.get("rule")) for f in dataclasses.fields(self))
         # Data that is not finite spoils the answer by itself, with no extra pass over it.
         return every([holds(r, getattr(self, name)) for name, r in rules if r and r is not FINITE])
 

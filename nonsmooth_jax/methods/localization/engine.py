@@ -71,7 +71,7 @@ class Turn(NamedTuple):
     known: Knowledge
     news: News
     question: Question
-    count: Array  # type: ignore[assignment]
+    number: Array
 
 
 class Choice(NamedTuple):
