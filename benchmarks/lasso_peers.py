@@ -3,6 +3,8 @@
 They minimise a mean where we minimise a sum, so their `alpha` is `lam / n`.
 """
 
+import warnings
+
 import numpy as np
 
 MANY = 10**6
@@ -19,7 +21,8 @@ def lasso_peers(X, y, lam):
     def fit(kind, tol, **options):
         return kind(alpha=alpha, fit_intercept=False, tol=tol, **options).fit(X, y).coef_
 
-    fit(skglm.Lasso, 1e-9, max_iter=2, max_epochs=12)  # Numba compiles here, outside the timing.
+    with warnings.catch_warnings(action="ignore"):  # Numba compiles here, outside the timing.
+        fit(skglm.Lasso, 1e-9, max_iter=2, max_epochs=12)
     return {
         # Its own test is our gap, as a share of ‖y‖² and not half of that.
         "scikit-learn": lambda f: fit(linear_model.Lasso, 5e-7 * f, max_iter=MANY, copy_X=False),
@@ -53,7 +56,8 @@ def logistic_peers(X, y, lam):
         )
         return model.fit(X, y).coef_.ravel()
 
-    with_skglm(1.0, max_iter=2)
+    with warnings.catch_warnings(action="ignore"):
+        with_skglm(1.0, max_iter=2)
     return {"liblinear": with_liblinear, "skglm": with_skglm}
 
 

@@ -27,7 +27,7 @@ def arguments():
     made = common.parser(__doc__)
     made.add_argument("--only", nargs="+", metavar="NAME", help="models to run (default: all)")
     made.add_argument("--solvers", nargs="+", choices=METHODS + PEERS, default=METHODS + PEERS)
-    made.add_argument("--limit", type=float, default=30, help="seconds that each solve may take")
+    made.add_argument("--limit", type=float, default=60, help="seconds that each solve may take")
     for peer in ("pdlp", "mpax"):
         made.add_argument(f"--{peer}-python", default=sys.executable, help="its interpreter")
     return common.configure(made, needs_data=True)
