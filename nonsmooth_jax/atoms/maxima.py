@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from nonsmooth_jax.atoms.arguments import real_arrays, reduced_axes, restore_axes
-from nonsmooth_jax.atoms.rules import Axis, Role, matmul, share, with_gradient, with_rule
+from nonsmooth_jax.atoms.rules import Axis, Role, share, with_gradient, with_rule
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, ArrayLike
 from nonsmooth_jax.linalg.nearest_point import Generator, Offer, nearest_point
 
@@ -75,19 +76,19 @@ def _top_sum(x: Array, axes: tuple[int, ...], k: int) -> Array:
 
 @with_rule(Role.KINKED)
 def _upper_envelope(x: Array, A: Array, b: Array) -> Array:
-    return jnp.max(matmul(A, x) + b)
+    return jnp.max(dot(A, x) + b)
 
 
 @functools.partial(_upper_envelope.defjvp, symbolic_zeros=True)
 def _upper_envelope_jvp(primals: tuple[Array, ...], tangents: Any) -> tuple[Array, Array]:
     (x, A, b), (dx, dA, db) = primals, tangents
-    pieces = jax.lax.stop_gradient(matmul(A, x) + b)
+    pieces = jax.lax.stop_gradient(dot(A, x) + b)
     weights = _least_norm_weights(jax.lax.stop_gradient(A), pieces == jnp.max(pieces))
     tangent = jnp.zeros((), x.dtype)
     if not isinstance(dx, SymbolicZero):
-        tangent += matmul(matmul(weights, A), dx)
+        tangent += dot(dot(weights, A), dx)
     if not isinstance(dA, SymbolicZero):
-        tangent += matmul(weights, matmul(dA, x))
+        tangent += dot(weights, dot(dA, x))
     if not isinstance(db, SymbolicZero):
         tangent += jnp.sum(weights * db)
     return _upper_envelope(x, A, b), tangent
@@ -101,10 +102,10 @@ def _least_norm_weights(A: Array, tied: Array) -> Array:
         rows = A.astype(jnp.promote_types(A.dtype, jnp.float32))
 
         def oracle(point: Array) -> Offer:
-            row = jnp.argmin(jnp.where(tied, matmul(rows, point), jnp.inf))
+            row = jnp.argmin(jnp.where(tied, dot(rows, point), jnp.inf))
             return Offer(Generator(rows[row], jax.nn.one_hot(row, len(A), dtype=rows.dtype)))
 
-        start = Generator(matmul(equal, rows), equal.astype(rows.dtype))
+        start = Generator(dot(equal, rows), equal.astype(rows.dtype))
         steps = 100 + 20 * min(A.shape)
         found = nearest_point(oracle, start, max_steps=steps, max_generators=len(A) + 1)
         return found.label.astype(A.dtype)

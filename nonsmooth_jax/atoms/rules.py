@@ -5,14 +5,12 @@ what the calculus needs to know.
 """
 
 import enum
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.types import Array
 
 Axis = int | tuple[int, ...] | None
@@ -84,6 +82,3 @@ def share(chosen: Array, axes: tuple[int, ...], dtype: Any) -> Array:
     """Equal weights on the chosen entries, which sum to 1 over `axes` unless none is chosen."""
     count = jnp.sum(chosen, axes, keepdims=True, dtype=jnp.promote_types(dtype, jnp.float32))
     return jnp.where(chosen, 1 / jnp.maximum(count, 1), 0).astype(dtype)
-
-
-matmul = functools.partial(jnp.matmul, precision=tree.EXACT)

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.atoms.arguments import real_arrays
-from nonsmooth_jax.atoms.rules import Role, matmul, share, with_gradient
+from nonsmooth_jax.atoms.rules import Role, share, with_gradient
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, ArrayLike
 
 _MATRIX = (-2, -1)
@@ -69,10 +70,10 @@ def _eigh(A: Array) -> tuple[Array, Array]:
 @_eigh.defjvp
 def _eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     values, V = _eigh(*primals)
-    change = matmul(V.mT, matmul(tangents[0] / 2 + tangents[0].mT / 2, V))
+    change = dot(V.mT, dot(tangents[0] / 2 + tangents[0].mT / 2, V))
     gaps = values[..., None, :] - values[..., :, None]
     rotation = _over(change, gaps, spectral_rounding(values, V.shape[-1]))
-    return (values, V), (jnp.diagonal(change, 0, -2, -1), matmul(V, rotation))
+    return (values, V), (jnp.diagonal(change, 0, -2, -1), dot(V, rotation))
 
 
 @jax.custom_jvp
@@ -86,17 +87,17 @@ def _svd_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     (U, values, V), (dA,) = _svd(*primals), tangents
     rounding = spectral_rounding(values, max(dA.shape[-2:]))
     row, column = values[..., None, :], values[..., :, None]
-    right, left = matmul(dA, V), matmul(dA.mT, U)
-    change = matmul(U.mT, right)
+    right, left = dot(dA, V), dot(dA.mT, U)
+    change = dot(U.mT, right)
     common = _over((change + change.mT) / 2, row - column, rounding)
     opposed = _over((change - change.mT) / 2, row + column, 2 * rounding)
-    dU = matmul(U, common + opposed) + _over(right - matmul(U, change), row, rounding)
-    dV = matmul(V, common - opposed) + _over(left - matmul(V, change.mT), row, rounding)
+    dU = dot(U, common + opposed) + _over(right - dot(U, change), row, rounding)
+    dV = dot(V, common - opposed) + _over(left - dot(V, change.mT), row, rounding)
     return (U, values, V), (dU, jnp.diagonal(change, 0, -2, -1), dV)
 
 
 def _combine(U: Array, weights: Array, V: Array) -> Array:
-    return matmul(U * weights[..., None, :], V.mT)
+    return dot(U * weights[..., None, :], V.mT)
 
 
 def _top_eigenvalue_gradient(A: Array, _: tuple[int, ...]) -> Array:

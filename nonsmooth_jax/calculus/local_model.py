@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.calculus import ordinary
-from nonsmooth_jax.calculus.directions import generic, probes
+from nonsmooth_jax.calculus.directions import probes
 from nonsmooth_jax.calculus.evaluate import Notes, any_flag
 from nonsmooth_jax.calculus.one_sided import expand
 from nonsmooth_jax.calculus.rules.ray import PROBE_AXIS, Ray
@@ -22,6 +22,7 @@ from nonsmooth_jax.core.checks import (
     require_finite,
     require_positive,
 )
+from nonsmooth_jax.core.hashing import scrambled
 from nonsmooth_jax.core.struct import Struct, static
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.linalg.nearest_point import Generator
@@ -140,7 +141,7 @@ class Oracles:
 
     def is_exact(self) -> Array:
         """Whether f also has finite slopes on both sides of x, along a generic line."""
-        finite, line = self.is_finite(), generic((self.size,), self.dtype)
+        finite, line = self.is_finite(), scrambled((self.size,), self.dtype)
         if self.model.program.names(Kind.ROOT, Kind.JUMP, Kind.ELEMENTWISE):
             finite &= jnp.all(jnp.isfinite(jax.vmap(self.support)(jnp.stack([line, -line]))))
         return finite
@@ -165,7 +166,7 @@ class Oracles:
 
         direction = self._pad(d / _unit(d))
         if not exact:
-            direction += tilt(self.dtype) * generic(direction.shape, self.dtype)
+            direction += tilt(self.dtype) * scrambled(direction.shape, self.dtype)
         (rate, label), gradient = jax.value_and_grad(slope, has_aux=True)(direction)
         if self.model.program.names(Kind.ROOT, Kind.JUMP):
             gradient = jnp.where(jnp.isfinite(rate), gradient, jnp.nan)
@@ -184,7 +185,7 @@ class Oracles:
             return jet.slope, jnp.asarray(any_flag(faults))
 
         quiet, direction = jnp.zeros((), self.dtype), self._pad(d)
-        direction += tilt(self.dtype) * generic(direction.shape, self.dtype)
+        direction += tilt(self.dtype) * scrambled(direction.shape, self.dtype)
         (gradient, alarms), fault = jax.grad(slope, (0, 1), has_aux=True)(direction, quiet)
         sound = (alarms == 0) & ~fault & tree.all_finite(gradient)
         return Generator(gradient[: self.size], gradient[self.size :]), sound

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.calculus import ordinary
-from nonsmooth_jax.calculus.directions import generic
 from nonsmooth_jax.calculus.evaluate import any_flag
 from nonsmooth_jax.calculus.one_sided import expand
 from nonsmooth_jax.calculus.rules.ray import Ray
@@ -16,6 +15,7 @@ from nonsmooth_jax.calculus.tracing.program import Kind, Program
 from nonsmooth_jax.calculus.tracing.trace import is_stateful, trace
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.checks import as_real_tree, is_concrete
+from nonsmooth_jax.core.hashing import scrambled
 from nonsmooth_jax.core.types import Array, PyTree
 
 
@@ -153,7 +153,7 @@ def _mean_of_two_sides(
 
         return jax.vmap(one_side)(jnp.array([1, -1], jnp.float32))
 
-    d = [generic(jnp.shape(leaf), jnp.result_type(leaf), index) for index, leaf in enumerate(x)]
+    d = [scrambled(jnp.shape(leaf), jnp.result_type(leaf), index) for index, leaf in enumerate(x)]
     rates, pullback, usable = jax.vjp(slopes, d, has_aux=True)
     weights = usable.astype(rates.dtype)
     return pullback(weights / jnp.maximum(jnp.sum(weights), 1))[0], jnp.any(usable)

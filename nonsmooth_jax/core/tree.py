@@ -38,6 +38,11 @@ def add_scaled(x: PyTree, factor: Scalar, y: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: (a + factor * b).astype(a.dtype), x, y)
 
 
+def dot(left: Array, right: Array) -> Array:
+    """`left @ right` for plain arrays, at full precision on every device."""
+    return jnp.matmul(left, right, precision=EXACT)
+
+
 def vdot(x: PyTree, y: PyTree) -> Array:
     """The inner product."""
     wide = dtype((x, y))

@@ -60,8 +60,9 @@ class Admm(Coordinator):
         answered = jnp.where(jnp.isfinite(reply.ports), reply.ports, ports)
         shifted = ports + _RELAXATION * (answered - ports) + prices / terms.stiffness
         # Moreau's decomposition splits it into an allocation and consistent prices.
-        shares = wiring.spread(wiring.netlist.capacity / wiring.netlist.counts)
-        new_prices = wiring.prices(terms.stiffness * (shifted - shares), jnp.ones_like(ports))
+        new_prices = wiring.prices(
+            terms.stiffness * (shifted - wiring.shares), jnp.ones_like(ports)
+        )
         new_ports = shifted - new_prices / terms.stiffness
 
         squares = (answered - new_ports, new_ports - ports, new_ports, new_prices)

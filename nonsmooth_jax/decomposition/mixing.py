@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from nonsmooth_jax.core.tree import EXACT
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.decomposition.subsystems.base import rounding
 from nonsmooth_jax.linalg.qp import solve_qp
@@ -69,7 +69,7 @@ def solve(
     """
     slots, size = mixture.slopes.shape
     signed, dtype = len(mixture.weights) - slots, centre.dtype
-    levels = mixture.intercepts + _dot(mixture.slopes, centre)
+    levels = mixture.intercepts + dot(mixture.slopes, centre)
     unit = jnp.maximum(unit, jnp.abs(centre))
     slopes = mixture.slopes * (unit / cost)
     at_zero = nonnegative & (centre <= 0)
@@ -85,14 +85,14 @@ def solve(
     highest = (jnp.arange(len(rows)) == jnp.argmax(levels)).astype(dtype)
     weights = highest
     if size:
-        mass = _dot(shares, mixture.weights)
+        mass = dot(shares, mixture.weights)
         weights = jnp.where(mass > 0, mixture.weights / mass, highest)
-        weights, _ = solve_qp(rows, offsets, shares, weights, -_dot(weights, rows))
-        weights = weights / _dot(shares, weights)
+        weights, _ = solve_qp(rows, offsets, shares, weights, -dot(weights, rows))
+        weights = weights / dot(shares, weights)
         weights = jnp.where(jnp.all(jnp.isfinite(weights)), weights, highest)
 
     own = weights[:slots]
-    slope = _dot(own, slopes)
+    slope = dot(own, slopes)
     fall = jnp.where(nonnegative & (slope > 0), centre / unit, 1) * jnp.abs(slope)
     floor = combine(levels, own) - cost * jnp.sum(fall)
     return mixture._replace(weights=weights, ages=jnp.where(own > 0, 0, mixture.ages + 1)), floor
@@ -106,7 +106,3 @@ def combine(payloads: PyTree, weights: Array) -> PyTree:
         return jnp.sum(jnp.where(own > 0, stack, 0) * own, axis=-1)
 
     return jax.tree.map(one, payloads)
-
-
-def _dot(left: Array, right: Array) -> Array:
-    return jnp.dot(left, right, precision=EXACT)

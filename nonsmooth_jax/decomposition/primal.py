@@ -31,7 +31,7 @@ class Primal(Master):
         self.unit = self.basis.per_coordinate(team.scale.port)
         self.size = len(self.unit)
         self.stepper = Stepper(method, self.unit, None, tol)
-        self.shares = wiring.spread(wiring.netlist.capacity / wiring.netlist.counts)
+        self.shares = wiring.shares
 
     def locate(self, guess: Guess) -> Array:
         return self.basis.coordinates(guess.ports)

@@ -86,12 +86,11 @@ def weak_duality(
     wiring = team.wiring
     consistent = wiring.prices(prices, jnp.ones_like(prices))
     mismatch = jnp.abs(prices - consistent)
-    shares = wiring.spread(wiring.netlist.capacity / wiring.netlist.counts)
     wrong = ~(mismatch <= negligible_price(team, consistent))
     parts = (
         wrong.astype(team.dtype),
-        consistent * shares + mismatch * jnp.abs(ports),
-        jnp.abs(consistent) * (jnp.abs(shares) + jnp.abs(ports)),
+        consistent * wiring.shares + mismatch * jnp.abs(ports),
+        jnp.abs(consistent) * (jnp.abs(wiring.shares) + jnp.abs(ports)),
     )
     wrong, owed, size = wiring.sum(tuple(map(wiring.partial, parts)))
     lower = bound - owed - 2 * jnp.finfo(team.dtype).eps * (jnp.abs(bound) + size)

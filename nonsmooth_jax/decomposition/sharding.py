@@ -4,13 +4,13 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from nonsmooth_jax.core.checks import is_concrete, require
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.decomposition.problem import Problem
-from nonsmooth_jax.decomposition.result import State
 from nonsmooth_jax.decomposition.subsystems.base import Subsystem
+from nonsmooth_jax.linalg.sharding import automatic, split_along
 
 Stack = TypeVar("Stack", bound=Subsystem)
 
@@ -44,7 +44,7 @@ def distribute(stack: Stack, mesh: Mesh) -> Stack:
 
 def from_local(parts: PyTree, mesh: Mesh) -> PyTree:
     """Arrays divided along their leading axes, from the rows that this process holds."""
-    sharding = _divided(mesh)
+    sharding = split_along(0, mesh)
 
     def one(rows: Any) -> Array:
         shape = (len(rows) * mesh.size // len(mesh.local_devices), *rows.shape[1:])
@@ -65,10 +65,10 @@ def local_rows(array: Array) -> np.ndarray:
     return np.concatenate([shards[start] for start in sorted(shards)])
 
 
-def place(problem: Problem, resume: State | None, mesh: Mesh) -> tuple[Problem, State | None, Mesh]:
+def place(problem: Problem, mesh: Mesh) -> tuple[Problem, Mesh]:
     """Send each device its share of the stacks that divide evenly. The rest are padded later."""
     require(isinstance(mesh, Mesh), f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    sharding = _divided(mesh)
+    sharding = split_along(0, mesh)
 
     def one(leaf: Any) -> Any:
         if not is_concrete(leaf) or len(leaf) % mesh.size:
@@ -78,9 +78,4 @@ def place(problem: Problem, resume: State | None, mesh: Mesh) -> tuple[Problem, 
         return leaf if leaf.sharding == sharding else jax.device_put(leaf, sharding)
 
     groups = jax.tree.map(one, problem.groups)
-    return problem.replace(groups=groups), resume, sharding.mesh  # type: ignore[return-value]
-
-
-def _divided(mesh: Mesh) -> NamedSharding:
-    # Rebuilt with automatic axes, so that shardings stay out of the types whatever the mesh's own.
-    return NamedSharding(Mesh(mesh.devices, mesh.axis_names), PartitionSpec(mesh.axis_names))
+    return problem.replace(groups=groups), automatic(mesh)

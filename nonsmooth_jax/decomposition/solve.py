@@ -119,7 +119,7 @@ def solve(
     )
     needed = _KINDS[method] if regularization is None else Kind.PROXIMAL
     if mesh is not None:
-        problem, resume, mesh = sharding.place(problem, resume, mesh)
+        problem, mesh = sharding.place(problem, mesh)
     phases = _checks(problem, needed, recovery)
     plan = Plan(method, recovery, phases, int(max_steps) if history else None, progress, mesh)
     # The order of the user's list has no part in the compiled program.

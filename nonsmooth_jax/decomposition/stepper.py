@@ -3,12 +3,11 @@
 import jax
 import jax.numpy as jnp
 import optax
-from jax.tree_util import Partial
 
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
 from nonsmooth_jax.methods.bundle import bundle
 from nonsmooth_jax.methods.localization.engine import CutMethod
-from nonsmooth_jax.methods.protocol import find_states, with_tolerance
+from nonsmooth_jax.methods.protocol import find_states, own_method, with_tolerance
 from nonsmooth_jax.sets import Box
 
 # The master proves its own problem to this part of the tolerance before it is restarted.
@@ -69,7 +68,7 @@ class Stepper:
 
 def _confined(method: optax.GradientTransformation, lower: Array) -> optax.GradientTransformation:
     """Tell a cut-based method about the signs. For the others, projecting each step is enough."""
-    own = method.update.args[0] if isinstance(method.update, Partial) else None
+    own = own_method(method)
     if not isinstance(own, CutMethod):
         return method
     given = own.constraint

@@ -45,6 +45,11 @@ class Wiring(Struct):
         """Which ports draw on a resource that need not be used up."""
         return self.spread(self.netlist.one_sided)
 
+    @property
+    def shares(self) -> Array:
+        """Each port's equal part of its resource's capacity, and zero on a net."""
+        return self.spread(self.netlist.capacity / self.netlist.counts)
+
     def sum(self, local: PyTree) -> PyTree:
         """Add over the devices."""
         return jax.lax.psum(local, self.axes) if self.axes else local

@@ -18,11 +18,11 @@ from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.derivatives import tangent_of
+from nonsmooth_jax.core.hashing import scrambled
 from nonsmooth_jax.core.tracing import Hoisted
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.linalg import operator_norm
 from nonsmooth_jax.linalg.minres import solve_symmetric
-from nonsmooth_jax.linalg.norms import scrambled
 from nonsmooth_jax.methods.protocol import Term
 
 
@@ -137,7 +137,7 @@ class _Conditions:
             length = tree.norm(image)
             return image / jnp.where(length > 0, length, 1), length
 
-        return jax.lax.scan(power_step, scrambled(self.x.size, self.x.dtype), length=5)[1][-1]
+        return jax.lax.scan(power_step, scrambled(self.x.shape, self.x.dtype), length=5)[1][-1]
 
     def hold(self, converged: Array) -> Array:
         """Whether the conditions nearly hold, with no kink of `f` here or just ahead.
@@ -148,7 +148,7 @@ class _Conditions:
         eps, size, dtype = jnp.finfo(self.x.dtype).eps, self.x.size, self.x.dtype
         imbalance, misses = self.residual(self.problem)
         ahead = sum((self.adjoint(self.problem, i, misses[i]) for i in self.terms), -imbalance)
-        pattern = scrambled(size, dtype, 1)
+        pattern = scrambled((size,), dtype, 1)
         nudge = jnp.sqrt(eps) * self.size * (pattern + jnp.sign(pattern))
         offsets = jnp.stack([nudge, -nudge, 2 * ahead])
         right, left, landed = jax.lax.map(

@@ -10,13 +10,14 @@ from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import checks, tree
 from nonsmooth_jax.core.struct import Struct
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, ArrayLike, PyTree, Scalar
 from nonsmooth_jax.functions.base import Function, positive_steps
 from nonsmooth_jax.functions.linear_maps import backward, forward
 from nonsmooth_jax.linalg.convert import as_operator
 from nonsmooth_jax.linalg.operator import DenseOperator, Operator
 from nonsmooth_jax.sets.affine import dense_matrix, require_room_to_factor
-from nonsmooth_jax.sets.arithmetic import divide, dot, with_value
+from nonsmooth_jax.sets.arithmetic import divide, with_value
 from nonsmooth_jax.sets.parameters import (
     FINITE,
     convert,

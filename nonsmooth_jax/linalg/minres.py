@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
 
 # Up to this size the matrix is formed, which is quicker and copes with worse conditioning.
@@ -36,7 +37,7 @@ def solve_symmetric(matvec: Callable[[Array], Array], right_side: Array) -> Arra
         if b.size <= _DENSE_SIZE:
             matrix = jax.vmap(product)(jnp.eye(b.size, dtype=b.dtype))
             inverse = jnp.linalg.pinv(matrix, rtol=16 * eps, hermitian=True)
-            x = jnp.dot(inverse, unit, precision=tree.EXACT)
+            x = dot(inverse, unit)
         else:
             x = minres(product, unit, tol=eps**0.7, max_steps=min(20 * b.size, 50_000))
         solved = tree.norm(product(x) - unit) <= eps ** (1 / 3)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, Scalar
 
 _FLOPS_PER_SOLVE = 2e7
@@ -117,7 +118,7 @@ def nearest_point(
         rounding = rounding_error(scale)
         entering, is_vertex, gain = _better_generator(offer, found.point / upper, upper, scale)
         corral = _reweigh(*_insert(corral, entering, is_vertex))
-        point = jnp.matmul(corral.weights, corral.vectors, precision=tree.EXACT)
+        point = dot(corral.weights, corral.vectors)
         point = jnp.where(jnp.isnan(gain), jnp.nan, point)
         # The direction of a short point is blurred by rounding, and the gain with it.
         converged = gain <= 2 * rounding * jnp.maximum(scale / upper, 1)
@@ -131,8 +132,8 @@ def nearest_point(
     corral, found, _, _ = jax.lax.while_loop(running, step, (corral, found, count, count))
     upper = tree.norm(found.point)
     return found._replace(
-        label=jnp.matmul(corral.weights, corral.labels, precision=tree.EXACT),
-        magnitudes=corral.weights @ jnp.abs(corral.vectors),
+        label=dot(corral.weights, corral.labels),
+        magnitudes=dot(corral.weights, jnp.abs(corral.vectors)),
         converged=(found.converged | (upper - found.lower <= found.rounding)) & jnp.isfinite(upper),
     )
 
@@ -210,7 +211,7 @@ def _affine_step(corral: _Corral, members: Array) -> Array:
     free = members & (lengths > 0)
     lengths = jnp.where(free, lengths, 1)
     edges = jnp.where(free[:, None], edges / lengths[:, None], 0)
-    point = jnp.matmul(weights, vectors, precision=tree.EXACT)
+    point = dot(weights, vectors)
     ridge = jnp.where(free, _ROUNDING * jnp.finfo(point.dtype).eps, 1).astype(point.dtype)
     system = jnp.block([[edges.T, -point[:, None]], [jnp.diag(ridge), 0 * ridge[:, None]]])
     triangle = jnp.linalg.qr(system, mode="r")

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.checks import require
+from nonsmooth_jax.core.hashing import scrambled
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.convert import as_operator
 from nonsmooth_jax.linalg.operator import Operator
@@ -33,15 +34,6 @@ def operator_norm(A: Any, *, steps: int = 40) -> Array:
     return _lanczos_norm(jax.lax.stop_gradient(as_operator(A)), steps)
 
 
-def scrambled(size: int, dtype: Any, seed: Array | int = 0) -> Array:
-    """Fixed numbers that look uniform on (-1, 1). They compile far faster than `jax.random`."""
-    bits = (jnp.arange(size, dtype=jnp.uint32) + 1) * jnp.uint32(0x9E3779B1)
-    bits += jnp.asarray(seed, jnp.uint32) * jnp.uint32(0x27D4EB2F)
-    for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # MurmurHash3's last stage.
-        bits = (bits ^ (bits >> shift)) * jnp.uint32(factor)
-    return ((bits ^ (bits >> 16)).astype(jnp.float32) / 2.0**31 - 1).astype(dtype)
-
-
 @functools.partial(jax.jit, static_argnames="steps")
 def _lanczos_norm(A: Operator, steps: int) -> Array:
     dtype = jnp.promote_types(A.dtype, jnp.float32)
@@ -59,7 +51,7 @@ def _lanczos_norm(A: Operator, steps: int) -> Array:
         right, beta = normalise(tree.add_scaled(A.rmatvec(left), -alpha, right))
         return (left, right, beta), (alpha, beta)
 
-    right, _ = normalise(unravel(scrambled(flat.size, flat.dtype)))
+    right, _ = normalise(unravel(scrambled(flat.shape, flat.dtype)))
     start = (A.output_zeros(), right, jnp.zeros((), dtype))
     _, (alpha, beta) = jax.lax.scan(step, start, length=min(steps, min(A.shape) + 1))
     # The bidiagonal matrix has one more column than rows, so B Bᵀ is square and tridiagonal.

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from nonsmooth_jax.core.checks import as_real_array, require
 from nonsmooth_jax.core.struct import Struct
-from nonsmooth_jax.core.tree import EXACT
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, ArrayLike, PyTree
 from nonsmooth_jax.linalg.sharding import split_along
 
@@ -154,11 +154,11 @@ class DenseOperator(MatrixOperator):
         return self.replace(matrix=self.matrix.mT)
 
     def matvec(self, x: Array) -> Array:
-        return jnp.matmul(self.matrix, self._operand(x, 1), precision=EXACT)
+        return dot(self.matrix, self._operand(x, 1))
 
     def rmatvec(self, y: Array) -> Array:
         # `matrix.T @ y` is several times slower on a CPU.
-        return jnp.matmul(self._operand(y, 0), self.matrix, precision=EXACT)
+        return dot(self._operand(y, 0), self.matrix)
 
     def map_entries(self, function: Callable[[Array], Array]) -> Self:
         return self.replace(matrix=function(self.matrix))

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core.kernels import entry, run_as_one_kernel, with_entry
-from nonsmooth_jax.core.tree import EXACT
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
 
 # Up to this size a pivot's arithmetic costs less than dispatching its operations one by one.
@@ -76,7 +76,7 @@ def solve_qp(
 
     def excesses(members: Array, weights: Array, step: Array) -> Array:
         """`A z - b - e v`, or zero where that is only rounding."""
-        heights = _dot(rows, step) - offsets
+        heights = dot(rows, step) - offsets
         level = jnp.sum(weights * heights[members])
         excess = heights - shares * level
         size = reach * jnp.linalg.norm(step) + jnp.abs(offsets)
@@ -103,7 +103,7 @@ def solve_qp(
         at_slot = enters & (jnp.arange(slots) == slot)
         members = jnp.where(at_slot, entering, work.members)
         own_rows, own_images = rows[members], images[members]
-        column = _dot(own_rows, images[entering])
+        column = dot(own_rows, images[entering])
         gram = jnp.where(at_slot, column[:, None], jnp.where(at_slot[:, None], column, work.gram))
 
         used, excess = members < count, work.excess[members]
@@ -111,8 +111,8 @@ def solve_qp(
             jnp.abs(excess)
         )
         change = _newton_direction(gram, shares[members], excess, used, typical, by_loops)
-        move = -_dot(change, own_images)
-        curvature = -jnp.sum(_dot(change, own_rows) * move)
+        move = -dot(change, own_images)
+        curvature = -jnp.sum(dot(change, own_rows) * move)
         # The ridge shortens the step along a nearly dependent set of rows. This restores it.
         ideal = jnp.sum(excess * change) / jnp.maximum(curvature, info.tiny)
         ideal = jnp.where(ideal > 2, jnp.minimum(ideal, info.eps**-0.5), 1)
@@ -138,7 +138,7 @@ def solve_qp(
     ranks = jnp.cumsum(weights > 0, dtype=jnp.int32)
     members = jnp.sum(ranks <= places[:slots, None], axis=1, dtype=jnp.int32)
     held = jnp.append(weights, 0)[members]
-    gram = _dot(rows[members], images[members].T)
+    gram = dot(rows[members], images[members].T)
     zero = jnp.zeros((), jnp.int32)
     excess = excesses(members, held, step)
     work = _Working(members, held, gram, step, excess, jnp.all(excess[members] == 0), zero, zero)
@@ -182,7 +182,7 @@ def _eliminate(matrix: Array, sides: Array) -> Array:
     def add_row(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         upper, pivots = found
         above = jax.lax.dynamic_index_in_dim(upper, j, 1, keepdims=False)
-        row = entry(table, j) - _dot(above * pivots, upper)
+        row = entry(table, j) - dot(above * pivots, upper)
         pivot = jnp.where(entry(row, j) > 0, entry(row, j), jnp.nan)
         strict = jnp.where(places > j, row * (1 / pivot), 0)
         return with_entry(upper, j, strict), with_entry(pivots, j, pivot)
@@ -196,7 +196,3 @@ def _eliminate(matrix: Array, sides: Array) -> Array:
         return found - known * entry(columns, last - 1 - k)
 
     return jax.lax.fori_loop(first, last, substitute, columns[size:]).T
-
-
-def _dot(left: Array, right: Array) -> Array:
-    return jnp.dot(left, right, precision=EXACT)

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from nonsmooth_jax.core.hashing import scrambled
 from nonsmooth_jax.core.types import Array
-from nonsmooth_jax.linalg.norms import scrambled
 from nonsmooth_jax.linalg.operator import DenseOperator, MatrixOperator, Operator
 
 _PROBES = 8
@@ -54,6 +54,6 @@ def _is_matrix_free(A: Any) -> bool:
 
 def _probe(A: Operator, x: Array) -> Array:
     def widen(seed: Array, peak: Array) -> Array:
-        return jnp.maximum(peak, jnp.abs(A.matvec(x * scrambled(x.size, x.dtype, seed))))
+        return jnp.maximum(peak, jnp.abs(A.matvec(x * scrambled(x.shape, x.dtype, seed))))
 
     return jax.lax.fori_loop(0, _PROBES, widen, A.output_zeros())

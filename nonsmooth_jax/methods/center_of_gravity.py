@@ -8,10 +8,11 @@ import optax
 
 from nonsmooth_jax.core.checks import require
 from nonsmooth_jax.core.struct import static
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, Scalar
 from nonsmooth_jax.methods.arguments import optional_positive, require_bounded
 from nonsmooth_jax.methods.inequalities import Inequalities
-from nonsmooth_jax.methods.localization.domain import Domain, dot, unit
+from nonsmooth_jax.methods.localization.domain import Domain, unit
 from nonsmooth_jax.methods.localization.engine import Choice, CutMethod, Turn
 from nonsmooth_jax.methods.localization.survey import halfspace, survey
 from nonsmooth_jax.sets import ConvexSet

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.checks import require
 from nonsmooth_jax.core.struct import static
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.functions import as_function
 from nonsmooth_jax.methods.backtracking import choose_step
@@ -107,13 +108,13 @@ class _FrankWolfe(Method):
         """Move weight from the worst active vertex to the new one."""
         flat, unravel = ravel_pytree(vertex)
         (vertices, shares), best = _admit(active, flat)
-        slopes = jnp.dot(vertices, ravel_pytree(query.grad)[0], precision=tree.EXACT)
+        slopes = dot(vertices, ravel_pytree(query.grad)[0])
         worst = jnp.argmax(jnp.where(shares > 0, slopes, -jnp.inf))
         direction = unravel(flat - vertices[worst])
         amount, estimate = self._amount(state, query, direction, shares[worst])
         shares = shares.at[worst].add(-amount).at[best].add(amount)
         shares /= shares.sum()
-        target = unravel(jnp.dot(shares, vertices, precision=tree.EXACT))
+        target = unravel(dot(shares, vertices))
         return target, ActiveSet(vertices, shares), estimate
 
     def terms(self, state: FrankWolfeState, x: PyTree) -> list[Term]:

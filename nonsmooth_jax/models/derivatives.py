@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.batching import sequential_on_cpu
 from nonsmooth_jax.core.derivatives import undefined_tangent
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.models import working_set
 from nonsmooth_jax.models.losses import SmoothedKink
@@ -124,8 +125,8 @@ def _by_eigenvalues(
     hessian = model.gram + penalty.ridge * jnp.eye(face.size, dtype=w.dtype)
     values, vectors = jnp.linalg.eigh(units[:, None] * hessian * units[None])
     inverses = jnp.where(values > problem.rounding * values[-1], 1 / values, 0)
-    along = inverses * jnp.matmul(units * right_side, vectors, precision=tree.EXACT)
-    return units * jnp.matmul(vectors, along, precision=tree.EXACT)
+    along = inverses * dot(units * right_side, vectors)
+    return units * dot(vectors, along)
 
 
 def _by_conjugate_gradients(

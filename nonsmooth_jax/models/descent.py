@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.kernels import entry, run_as_one_kernel, with_entry
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.models.columns import Columns
 from nonsmooth_jax.models.penalties import Penalty
@@ -179,7 +180,7 @@ def _sweep_with_momentum(
         ahead = jax.tree.map(lambda a, b: a + momentum * (a - b), now, before)
         stride = _stride(columns.count, sweeps) if reorder else None
         new, found = _sweep_columns(sub, columns, rates, c, ahead, judge, stride)
-        bend = jnp.dot(new.image, new.image * inverse_curvature, precision=tree.EXACT)
+        bend = dot(new.image, new.image * inverse_curvature)
         value = found.cost + (bend - new.mass**2 / total) / 2
         keep = (value <= least) | (streak == 0)
         new, value, streak = tree.where(keep, (new, value, streak + 1), (now, least, 0 * streak))

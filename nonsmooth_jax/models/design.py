@@ -10,11 +10,11 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
+from nonsmooth_jax.core.hashing import scrambled
 from nonsmooth_jax.core.kernels import entry
 from nonsmooth_jax.core.struct import Struct, static
-from nonsmooth_jax.core.tree import EXACT
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
-from nonsmooth_jax.linalg.norms import scrambled
 from nonsmooth_jax.linalg.operator import MatrixOperator, Operator
 
 # Random products that estimate the column norms of a matrix-free operator.
@@ -80,8 +80,8 @@ class DenseDesign(Design):
 
     def _contract(self, vectors: Array, axis: int) -> Array:
         if axis == 0:
-            return jnp.matmul(vectors, self.array, precision=EXACT)
-        return jnp.matmul(self.array, vectors.T, precision=EXACT).T
+            return dot(vectors, self.array)
+        return dot(self.array, vectors.T).T
 
     def squared_norms(self, weights: Array) -> Array:
         if self.array.size <= _SMALL:
@@ -103,7 +103,7 @@ class DenseDesign(Design):
         """`Xᵀ diag(weights) X`."""
         columns = self.array if self.by_columns else self.array.T
         columns = columns * jnp.sqrt(weights)[None]
-        return jnp.matmul(columns, columns.T, precision=EXACT)
+        return dot(columns, columns.T)
 
     def column_dot(self, j: Array, u: Array, live: Array, *, squared: bool = False) -> Array:
         # XLA hands a long sum to a library, which cannot be called from inside a kernel.
@@ -163,7 +163,7 @@ class OperatorDesign(Design):
         roots, total = jnp.sqrt(weights), jnp.sum(weights)
 
         def probe(seed: Array, squares: Array) -> Array:
-            u = roots * scrambled(weights.size, weights.dtype, seed)
+            u = roots * scrambled(weights.shape, weights.dtype, seed)
             u -= weights * jnp.sum(u) / total
             return squares + 3 / _PROBES * self.rmatvec(u) ** 2
 

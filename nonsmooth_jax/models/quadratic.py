@@ -6,8 +6,8 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
-from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.struct import Struct, static
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.models.columns import Columns
 from nonsmooth_jax.models.design import DenseDesign, Design
@@ -76,7 +76,7 @@ class Quadratic(Struct):
             return self.correlate(self.curvature * self.image(move), mask)
         if self.fused:
             return jnp.where(mask, combine_rows(self.gram, move, move.size), 0)
-        return jnp.where(mask, jnp.matmul(move, self.gram, precision=tree.EXACT), 0)
+        return jnp.where(mask, dot(move, self.gram), 0)
 
 
 def conjugate_gradients(

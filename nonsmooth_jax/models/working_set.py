@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from nonsmooth_jax.core.hashing import scrambled
 from nonsmooth_jax.core.kernels import entry, run_as_one_kernel, with_entry
 from nonsmooth_jax.core.types import Array
-from nonsmooth_jax.linalg.norms import scrambled
 from nonsmooth_jax.models.columns import Columns
 from nonsmooth_jax.models.design import DenseDesign
 from nonsmooth_jax.models.penalties import Penalty
@@ -66,7 +66,7 @@ def choose(problem: Problem, scores: Array, support: Array, seed: Array | int) -
     held = jnp.sum(support, dtype=jnp.int32)
     if capacity < scores.size:
         # Repeated columns can swell the support past the capacity. Its members then take turns.
-        luck = jnp.abs(scrambled(scores.size, jnp.float32, seed))
+        luck = jnp.abs(scrambled(scores.shape, jnp.float32, seed))
         support &= luck * held <= _SUPPORT_SHARE * capacity
     # Sorting is much faster in float32, whose range these ratios fit.
     scores = scores / jnp.max(

@@ -10,8 +10,9 @@ from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import checks, tree
 from nonsmooth_jax.core.memory import require_memory
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, ArrayLike, PyTree, Scalar
-from nonsmooth_jax.sets.arithmetic import divide, dot, settle
+from nonsmooth_jax.sets.arithmetic import divide, settle
 from nonsmooth_jax.sets.base import ConvexSet
 from nonsmooth_jax.sets.parameters import FINITE, convert, rounding, spoil_unless
 

@@ -30,11 +30,6 @@ def divide(numerator: Scalar, denominator: Scalar) -> Array:
     return jnp.where(zero, 0, (numerator / unit) / jnp.where(zero, 1, denominator / unit))
 
 
-def dot(a: Array, b: Array) -> Array:
-    """The matrix product, at full precision on every device."""
-    return jnp.matmul(a, b, precision=tree.EXACT)
-
-
 def normalised(x: PyTree) -> PyTree:
     """`x / ||x||`, and 0 at 0."""
     length = tree.norm(x)

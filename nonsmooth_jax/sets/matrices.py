@@ -6,8 +6,9 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, PyTree, Scalar
-from nonsmooth_jax.sets.arithmetic import clamp, dot
+from nonsmooth_jax.sets.arithmetic import clamp
 from nonsmooth_jax.sets.base import Cone, ConvexSet
 from nonsmooth_jax.sets.box import NonNegative
 from nonsmooth_jax.sets.parameters import NON_NEGATIVE, parameter, total

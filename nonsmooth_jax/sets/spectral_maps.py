@@ -14,8 +14,8 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, PyTree
-from nonsmooth_jax.sets.arithmetic import dot
 from nonsmooth_jax.sets.parameters import rounding
 
 

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.calculus import jets
-from nonsmooth_jax.calculus.directions import generic
 from nonsmooth_jax.calculus.jets import Jet, known_part, unknown_where
 from nonsmooth_jax.calculus.rules.ray import Ray
 from nonsmooth_jax.calculus.tracing.program import Kind, Node
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.hashing import scrambled
 from nonsmooth_jax.core.types import Array
 
 _ENTRYWISE = (Kind.ELEMENTWISE, Kind.POWER, Kind.ROOT)
@@ -83,7 +83,7 @@ def _terms(
     if any(jet.terms for jet in moving):
         terms = jacobian([known_part(term) for term in given])
         # An unknown entry matters only where it has a weight. Generic marks do not cancel.
-        marks = [jnp.isnan(t) * (2 + generic(t.shape, t.dtype, i)) for i, t in enumerate(given)]
+        marks = [jnp.isnan(t) * (2 + scrambled(t.shape, t.dtype, i)) for i, t in enumerate(given)]
         unknown = [u | (mark != 0) for u, mark in zip(unknown, jacobian(marks), strict=True)]
     if node.kind is not Kind.WEIGHTED and order == 2:
         tangents = [known_part(jet.slope) for jet in moving]

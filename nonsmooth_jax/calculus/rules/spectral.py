@@ -12,7 +12,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from nonsmooth_jax.atoms.rules import matmul
 from nonsmooth_jax.atoms.spectral import spectral_rounding
 from nonsmooth_jax.calculus import jets
 from nonsmooth_jax.calculus.jets import Jet, known_part, unknown_where
@@ -20,6 +19,7 @@ from nonsmooth_jax.calculus.rules.ordering import clusters
 from nonsmooth_jax.calculus.rules.ray import Ray
 from nonsmooth_jax.calculus.rules.rounding import huber, rounded_ranking
 from nonsmooth_jax.calculus.tracing.program import Node
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
 
 
@@ -31,7 +31,7 @@ def eigenvalues(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     groups = clusters(Jet(values, _diagonal(V, matrix.slope, V)), rounding, ray)
 
     def rates(change: Array) -> Array:
-        return _split_ties(matmul(_adjoint(V), matmul(change, V)), groups)
+        return _split_ties(dot(_adjoint(V), dot(change, V)), groups)
 
     values = _level(values, groups, jnp.abs(values) <= rounding)
     result = _expand(values, rates, matrix, ray)
@@ -59,9 +59,9 @@ def singular_values(node: Node, inputs: list[Jet], ray: Ray) -> list[Jet]:
     groups, kept = groups[..., :-1], ~vanishing[..., None, :]
 
     def rates(change: Array) -> Array:
-        positive = -_split_ties(-matmul(_adjoint(U), matmul(change, V)), groups)
-        change -= matmul(U * kept, matmul(_adjoint(U), change))
-        change -= matmul(matmul(change, V), _adjoint(V * kept))
+        positive = -_split_ties(-dot(_adjoint(U), dot(change, V)), groups)
+        change -= dot(U * kept, dot(_adjoint(U), change))
+        change -= dot(dot(change, V), _adjoint(V * kept))
         left, _, right = jnp.linalg.svd(jax.lax.stop_gradient(change), full_matrices=False)
         places = jnp.maximum(jnp.cumsum(vanishing, -1) - 1, 0)
         rising = jnp.take_along_axis(_diagonal(left, change, _adjoint(right)), places, -1)
@@ -108,7 +108,7 @@ def _level(values: Array, groups: Array, zero: Array) -> Array:
 
 
 def _diagonal(left: Array, matrix: Array, right: Array) -> Array:
-    return jnp.sum(left.conj() * matmul(matrix, right), -2).real
+    return jnp.sum(left.conj() * dot(matrix, right), -2).real
 
 
 def _adjoint(matrix: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core.kernels import entry, with_entry
-from nonsmooth_jax.core.tree import EXACT
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.lp.barrier.elimination import Elimination, eliminate
 from nonsmooth_jax.lp.barrier.gram import Pairs, gram
@@ -48,10 +48,10 @@ def cholesky_solver(
     # The matrix is Uᵀ D U with a unit triangle U, whose strict part is found row by row.
     def add_row(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         upper, pivots = found
-        products = jnp.matmul(K, entry(K, j) * weights, precision=EXACT)
+        products = dot(K, entry(K, j) * weights)
         row = complete(products, j)
         above = jax.lax.dynamic_index_in_dim(upper, j, 1, keepdims=False)
-        row -= jnp.matmul(above * pivots, upper, precision=EXACT)
+        row -= dot(above * pivots, upper)
         pivot = jnp.where(entry(row, j) > 0, entry(row, j), jnp.nan)
         strict = jnp.where(places > j, row * (1 / pivot), 0)
         return with_entry(upper, j, strict), with_entry(pivots, j, pivot)

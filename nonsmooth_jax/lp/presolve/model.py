@@ -48,11 +48,6 @@ class Model:
     offset: float = 0.0
     undo: list[Callable[[Answer], None]] = dataclasses.field(default_factory=list)
 
-    @property
-    def size(self) -> int:
-        """Rows, columns and entries together."""
-        return sum(self.A.shape) + self.A.nnz
-
     def row_lengths(self) -> np.ndarray:
         """The number of entries in each row."""
         return np.diff(self.A.indptr)

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
-from nonsmooth_jax.methods.localization.domain import dot
 
 
 class Placement(NamedTuple):

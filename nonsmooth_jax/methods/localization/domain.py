@@ -5,13 +5,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.sets import ConvexSet
-
-
-def dot(left: Array, right: Array) -> Array:
-    """A product in full precision, since nearly all of them feed a certificate."""
-    return jnp.dot(left, right, precision=tree.EXACT)
 
 
 def unit(vector: Array) -> Array:

@@ -11,6 +11,7 @@ from nonsmooth_jax.core.checks import resolve_tol
 from nonsmooth_jax.core.loop import RUNNING, first_status
 from nonsmooth_jax.core.memory import require_memory
 from nonsmooth_jax.core.result import Status
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, PyTree
 from nonsmooth_jax.methods.arguments import as_constraint
 from nonsmooth_jax.methods.inequalities import (
@@ -20,7 +21,7 @@ from nonsmooth_jax.methods.inequalities import (
     worst_violation,
 )
 from nonsmooth_jax.methods.localization.cuts import mix
-from nonsmooth_jax.methods.localization.domain import Domain, dot
+from nonsmooth_jax.methods.localization.domain import Domain
 from nonsmooth_jax.methods.localization.knowledge import (
     Knowledge,
     News,

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.methods.localization.cuts import Cuts, errors_at, insert, no_cuts
-from nonsmooth_jax.methods.localization.domain import dot
 
 # An objective near zero is solved to `tol` times this part of its spread, if that is below one.
 _SPREAD_SHARE = 1e-3

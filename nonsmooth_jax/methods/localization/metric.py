@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
-from nonsmooth_jax.methods.localization.domain import dot, unit
+from nonsmooth_jax.methods.localization.domain import unit
 
 # The logarithm of the most that it is rescaled in one step.
 _LARGEST_CORRECTION = 0.7

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, Scalar
 from nonsmooth_jax.methods.localization import subproblem
 from nonsmooth_jax.methods.localization.cuts import Cuts
-from nonsmooth_jax.methods.localization.domain import Domain, dot
+from nonsmooth_jax.methods.localization.domain import Domain
 from nonsmooth_jax.methods.localization.subproblem import Model, Solution, Walls, weighted
 
 # The part of the predicted decrease that is given up to stay strictly inside the inequalities.

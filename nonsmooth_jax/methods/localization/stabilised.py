@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from nonsmooth_jax.core import tree
 from nonsmooth_jax.core.checks import require
 from nonsmooth_jax.core.struct import static
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array, Scalar
-from nonsmooth_jax.methods.localization.domain import Domain, dot
+from nonsmooth_jax.methods.localization.domain import Domain
 from nonsmooth_jax.methods.localization.engine import RETREAT, Choice, CutMethod, Turn
 from nonsmooth_jax.methods.localization.metric import balance, dilate, remember_sizes
 from nonsmooth_jax.methods.localization.search import Answer, search

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
 from nonsmooth_jax.linalg.qp import solve_qp
-from nonsmooth_jax.methods.localization.domain import Domain, dot
+from nonsmooth_jax.methods.localization.domain import Domain
 
 _NEWTON_STEPS = 12
 # Newton's method ends when its duality gap is this part of the predicted decrease.

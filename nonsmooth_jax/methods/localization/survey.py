@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from nonsmooth_jax.core import tree
+from nonsmooth_jax.core.tree import dot
 from nonsmooth_jax.core.types import Array
-from nonsmooth_jax.methods.localization.domain import dot, unit
+from nonsmooth_jax.methods.localization.domain import unit
 from nonsmooth_jax.methods.localization.engine import Turn
 from nonsmooth_jax.methods.localization.search import Answer, no_answer, search
 
