@@ -34,12 +34,12 @@ def dual_objective(lp, y, costs):
 def residual(lp, result):
     """The larger of PDLP's two relative residuals, computed here and not by the solver."""
     A, c, row_lower, row_upper, lower, upper = on_host(lp)
-    x = np.asarray(result.x)
+    x, y = (np.asarray(vector).astype(np.longdouble) for vector in (result.x, result.dual))
     if np.any((x < lower) | (x > upper)):
         return np.inf
     sides = np.max([np.where(np.isinf(b), 0, np.abs(b)) for b in (row_lower, row_upper)], axis=0)
     primal = np.linalg.norm(A @ x - np.clip(A @ x, row_lower, row_upper))
-    dual = dual_objective(lp, np.asarray(result.dual), c)[1]
+    dual = dual_objective(lp, y, c)[1]
     return float(max(primal / (1 + np.linalg.norm(sides)), dual / (1 + np.linalg.norm(c))))
 
 

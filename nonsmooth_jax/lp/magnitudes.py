@@ -48,6 +48,14 @@ def transposed_term_sizes(A: Any, y: Array) -> Array:
     return _probe(A.T, y) if _is_matrix_free(A) else abs(y) @ abs(A)
 
 
+def wide_product(A: Any, x: Any) -> np.ndarray:
+    """`A x` on the host, summed in a wider type, so that huge terms cancel without a trace."""
+    wide = np.float64 if x.dtype == np.float32 else np.longdouble
+    if isinstance(A, np.ndarray):  # Unlike `@`, this makes no wide copy of the matrix.
+        return np.einsum("ij,j->i", A, x, dtype=wide).astype(x.dtype)
+    return (A @ x.astype(wide)).astype(x.dtype)
+
+
 def _is_matrix_free(A: Any) -> bool:
     return isinstance(A, Operator) and not isinstance(A, MatrixOperator)
 

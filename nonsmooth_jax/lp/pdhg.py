@@ -67,7 +67,7 @@ def pdhg_in_parts(
     *,
     tol: float,
     max_steps: int,
-    true_error: Callable[[Answer], float] | None = None,
+    true_error: Callable[[Answer], float],
     deadline: float = math.inf,
     history: bool = False,
     progress: bool = False,
@@ -80,8 +80,8 @@ def pdhg_in_parts(
         start: The first point and multipliers.
         tol: What the verifier's errors must meet.
         max_steps: The most iterations to spend.
-        true_error: Measures an answer on the model that the program stands for. While that
-            misses `tol`, the run goes on to a tighter tolerance.
+        true_error: Measures an answer on the user's own model. While that misses `tol`, the run
+            goes on to a tighter tolerance.
         deadline: When to stop, by `time.monotonic`.
         history: Record the value, the residuals and the gap at each check.
         progress: Show a bar.
@@ -114,7 +114,7 @@ def pdhg_in_parts(
                     run = _inspect(verifier, run)
                 inspection, inspected_merit = search.next_inspection(steps, np), merit
             converged = int(run.status) == Status.CONVERGED
-            if converged and true_error and tightenings < _MOST_TIGHTENINGS:
+            if converged and tightenings < _MOST_TIGHTENINGS:
                 error = true_error(_answer(run, np))
                 if error > tol:
                     wanted, tightenings = merit * max(0.9 * tol / error, 0.01), tightenings + 1

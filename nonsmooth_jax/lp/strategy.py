@@ -15,6 +15,7 @@ from nonsmooth_jax.linalg.sharding import is_sharded
 from nonsmooth_jax.lp.first_order.halpern import Pair
 from nonsmooth_jax.lp.first_order.method import iteration_work
 from nonsmooth_jax.lp.interior_point import interior_point, interior_point_work
+from nonsmooth_jax.lp.magnitudes import wide_product
 from nonsmooth_jax.lp.model import LinearProgram
 from nonsmooth_jax.lp.pdhg import DEFAULT_STEPS, pdhg_in_parts
 from nonsmooth_jax.lp.presolve import Presolved, presolve
@@ -97,7 +98,9 @@ class Campaign:
             status = self._try(attempt)
             if status in _SETTLED or self._steps_left() == 0 or time.monotonic() >= self._deadline:
                 return None
-            if status == Status.MAX_STEPS and attempt.most_steps is None:
+            # PDHG stalls on the original model only where rounding is all that is left.
+            spent = status == Status.STALLED and attempt[:2] == ("pdhg", None)
+            if spent or (status == Status.MAX_STEPS and attempt.most_steps is None):
                 exhausted.add(attempt.method)
         return None
 
@@ -160,12 +163,12 @@ class Campaign:
                 time_limit=max(self._deadline - time.monotonic(), 0),
                 **shared,
             )
-        verifier, start, true_error = self._verifier, Pair(self.answer.x, self.answer.y), None
+        verifier, start = self._verifier, Pair(self.answer.x, self.answer.y)
         if presolved is not None:
             verifier, start = self._verifier_of(program).standing_for(verifier), Pair(x, y)
 
-            def true_error(answer: Answer) -> float:
-                return float(self._measure(self._restore(answer, presolved)).worst)
+        def true_error(answer: Answer) -> float:
+            return float(self._measure(self._restore(answer, presolved)).worst)
 
         left = self._steps_left()
         return pdhg_in_parts(
@@ -180,10 +183,12 @@ class Campaign:
 
     def _record(self, answer: Answer, presolved: Presolved | None) -> Status:
         self._steps += int(answer.steps)
-        answer = answer if presolved is None else self._restore(answer, presolved)
+        answer = self._restore(answer, presolved)
         errors = self._measure(answer)
+        if answer.status == Status.CONVERGED and not errors.worst <= self._request.tol:
+            answer = answer._replace(status=np.int32(Status.STALLED))
         if presolved is not None:
-            answer = self._recheck(answer, errors, presolved)
+            answer = self._restore_rays(answer, errors, presolved)
         status = Status(int(answer.status))
         if status in _SETTLED or not self.errors.worst < errors.worst:
             self.answer, self.errors = answer, errors
@@ -192,17 +197,17 @@ class Campaign:
         )
         return status
 
-    def _restore(self, answer: Answer, presolved: Presolved) -> Answer:
+    def _restore(self, answer: Answer, presolved: Presolved | None) -> Answer:
+        if presolved is None:
+            return answer
         x, y = self._verifier.clip(*presolved.restore(answer.x, answer.y))
         return answer._replace(x=x, y=y)
 
-    def _recheck(self, answer: Answer, errors: Errors, presolved: Presolved) -> Answer:
-        """Keep a status that was earned on a presolved model only if it holds on the original."""
+    def _restore_rays(self, answer: Answer, errors: Errors, presolved: Presolved) -> Answer:
+        """Keep a ray's status from a presolved model only if it holds on the original."""
         verifier, tol, status = self._verifier, self._request.tol, int(answer.status)
         primal_ray, dual_ray, holds = np.zeros_like(answer.x), np.zeros_like(answer.y), True
-        if status == Status.CONVERGED:
-            holds = errors.worst <= tol
-        elif status == Status.INFEASIBLE:
+        if status == Status.INFEASIBLE:
             ray, holds = verifier.dual_ray(presolved.restore_dual_ray(answer.dual_ray))
             dual_ray = ray if holds else dual_ray
         elif status == Status.UNBOUNDED:
@@ -218,7 +223,10 @@ class Campaign:
         return _compiled(_without_matrix)(lp).replace(lp=lp)
 
     def _measure(self, answer: Answer) -> Errors:
-        return _call(Verifier.errors, self._verifier, answer.x, answer.y)
+        """The last word on a point. In a solver's loop, rounding can hide a residual."""
+        A, x, y = self._verifier.lp.A, answer.x, answer.y
+        products = (wide_product(A, x), wide_product(A.T, y)) if self._on_host else ()
+        return _call(Verifier.errors, self._verifier, x, y, *products)
 
     def _steps_left(self) -> int | None:
         budget = self._request.max_steps

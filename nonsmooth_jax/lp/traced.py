@@ -82,6 +82,10 @@ def _solve_one(
         answer = pdhg(lp, start, max_steps=max_steps, **options)
     else:
         answer = interior_point(lp, max_steps=max_steps, quadratic=quadratic, **options)
-    status = jnp.where(crossed, np.int32(Status.INFEASIBLE), answer.status)
+    errors = Verifier(lp, quadratic).errors(answer.x, answer.y)
+    # The loop may sum in another order, and the status must agree with the reported residuals.
+    refuted = (answer.status == Status.CONVERGED) & ~(errors.worst <= tol)
+    status = jnp.where(refuted, np.int32(Status.STALLED), answer.status)
+    status = jnp.where(crossed, np.int32(Status.INFEASIBLE), status)
     answer = answer._replace(status=jnp.where(valid, status, np.int32(Status.NONFINITE)))
-    return answer, Verifier(lp, quadratic).errors(answer.x, answer.y)
+    return answer, errors

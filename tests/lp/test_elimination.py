@@ -23,7 +23,7 @@ def grid_incidence(side):
 
 @jax.jit
 def solve_normal_equations(plan, weights, diagonal, moves, right):
-    return cholesky_solver(plan, weights, diagonal, moves, None, 0.0, by_loops=False)(right)
+    return cholesky_solver(plan, weights, diagonal, moves, 0.0, by_loops=False)(right)
 
 
 def test_the_factor_inverts_the_matrix_and_notices_a_bad_pivot():

@@ -123,3 +123,16 @@ def test_auto_counts_the_products_that_form_a_small_factor():
     covering = nsj.LinearProgram(np.ones(60_000), A, 1, np.inf)
     assert strategy.choose_method(covering, 1e-4) == "pdhg"
     assert strategy.choose_method(covering, 1e-8) == "interior_point"
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_rounding_in_a_row_cannot_hide_its_violation(method, dtype):
+    if np.finfo(np.longdouble).eps >= np.finfo(dtype).eps:
+        pytest.skip("this platform has no wider type")
+    huge = 4 / np.finfo(dtype).eps
+    x, A = dtype([huge, 1, huge]), scipy.sparse.csr_array(dtype([[1, 1, -1]]))
+    lp = nsj.LinearProgram(0 * x, A, 0, 0, x, x)
+    result = nsj.solve_lp(lp, method=method, max_steps=2000)
+    assert not result.success
+    assert result.primal_residual == 1
