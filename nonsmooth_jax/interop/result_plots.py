@@ -45,6 +45,9 @@ def plot_convergence(
     curves = {label: curve for label, curve in curves.items() if not np.isnan(curve).all()}
     if "certified gap" in curves or "error" in curves:
         curves.pop("stationarity", None)
+    if "primal_residual" in history and "certified gap" in curves:
+        # Between points that are not yet feasible, an LP's gap certifies nothing.
+        curves = {"duality gap": curves.pop("certified gap")} | curves
 
     ax = axes_or_new(ax)
     steps = np.arange(1, len(history["value"]) + 1)

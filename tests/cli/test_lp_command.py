@@ -68,7 +68,7 @@ def test_warnings_and_picture(command):
     code, out, err = command(f"{AS_IT_STANDS} --json --plot run.svg")
     assert code == 0 and err.startswith("nonsmooth-jax: warning: m.mps: column 'chairs'")
     assert "integer" in json.loads(out)["warnings"][0]
-    assert "certified gap" in Path("run.svg").read_text()
+    assert "duality gap" in Path("run.svg").read_text()
 
 
 @pytest.mark.parametrize(

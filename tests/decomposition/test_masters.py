@@ -22,11 +22,12 @@ SUBGRADIENT = nsj.subgradient_method(nsj.steps.square_summable(0.5))
     ("method", "master"),
     [
         ("dual", nsj.cutting_plane(nsj.sets.Box(-10.0, 10.0))),
+        ("dual", nsj.level_bundle()),
         ("primal", nsj.ellipsoid(10.0)),
         ("dual", optax.adam(optax.exponential_decay(0.3, 20, 0.5))),
         ("admm", None),
     ],
-    ids=["cutting plane", "ellipsoid", "adam", "admm"],
+    ids=["cutting plane", "level", "ellipsoid", "adam", "admm"],
 )
 def test_masters(method, master):
     assert_solved(dc.solve(PROBLEM, method, master=master, tol=1e-4), *DATA, tol=1e-4)

@@ -26,7 +26,8 @@ def ceiling(x, target):
 
 
 @pytest.mark.slow
-def test_convex_subsystems_with_a_curved_resource_and_a_net():
+@pytest.mark.parametrize("method", ["dual", pytest.param("admm", marks=pytest.mark.slow)])
+def test_convex_subsystems_with_a_curved_resource_and_a_net(method):
     x = cp.Variable((2, 3))
     cost = cp.sum(cp.norm(x - TARGETS, axis=1)) + 0.3 * cp.sum(cp.abs(x))
     coupled = [cp.sum_squares(x[:, :2]) <= 2, x[0, 2] == x[1, 2], x[:, 0] + x[:, 2] <= 1]
@@ -37,7 +38,7 @@ def test_convex_subsystems_with_a_curved_resource_and_a_net():
     problem = dc.Problem(parts, capacity=[2.0])
     for subproblem_steps in (6, None):
         result = dc.solve(
-            problem, "dual", tol=1e-4, subproblem_steps=subproblem_steps, max_steps=150
+            problem, method, tol=1e-4, subproblem_steps=subproblem_steps, max_steps=150
         )
         assert result.lower_bound - 1e-7 <= best <= result.value + 1e-7
     assert result.success
