@@ -1,5 +1,6 @@
 """Infeasible allocations, unbounded prices, degeneracy and scale, on subsystems of one shape."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -7,6 +8,7 @@ from hypothesis import strategies as st
 
 from nonsmooth_jax import Status
 from nonsmooth_jax import decomposition as dc
+from nonsmooth_jax.decomposition.subsystems.base import Kind, Request, Terms
 from tests.decomposition import problems
 from tests.decomposition.problems import assert_honest, assert_solved, awkward, build
 
@@ -122,3 +124,14 @@ def test_float32():
     result = dc.solve(build(*data, np.float32), tol=1e-12)
     assert result.status == Status.STALLED and result.steps < 500
     assert_honest(result, *data, slack=1e-5)
+
+
+def test_a_huge_price_on_one_resource_hides_no_ray_in_another():
+    # The first variable gains 1 and pays 0.2 without end. The second alone pays the huge price.
+    stack = dc.Quadratic(q=[[-1.0, 0.0]], bounds=(0, [INF, 1]), usage=np.eye(2))
+    prices, zero = np.array([[0.2, 1e12]]), np.zeros((1, 2))
+    terms = Terms(prices, zero, zero, zero - 1e12, zero + 1e12, zero + 1e13, zero == 0)
+    request = Request(terms, np.int32(Kind.PRICED), 1.0, 1e-6, np.True_, 80)
+    reply = jax.jit(lambda stack: stack.respond(*stack.prepare()[:2], request)[0])(stack)
+    np.testing.assert_allclose(reply.price[0, 1], 1e12)
+    assert reply.bound == -INF or reply.price[0, 0] >= 1 - 1e-9

@@ -149,8 +149,11 @@ def measure(program: Program, terms: Terms, weight: Array, point: Point) -> Meas
     dropped = lanes.rmatvec(program.rows[program.local :], jnp.where(loose, on_ports, 0))
 
     x_size = lanes.peak(x[: len(x) - bool(len(program.piece_sides))]) + program.floor
-    dual_size = 1 + lanes.peak(on_rows) + lanes.peak(price) + lanes.peak(point.v)
-    flat = jnp.abs(slope) <= zero * (program.reach * dual_size + jnp.abs(Px))
+    local_size = 1 + lanes.peak(on_rows) + lanes.peak(point.v)
+    dual_size = local_size + lanes.peak(price)
+    # A huge price excuses only the slopes of the variables that pay it.
+    charged = lanes.rmatvec(jnp.abs(program.rows[program.local :]), jnp.abs(price))
+    flat = jnp.abs(slope) <= zero * (program.reach * local_size + charged + jnp.abs(Px))
     fall = _greatest_fall(program, weight, x, slope)
     fall = jnp.where(flat, jnp.minimum(fall, jnp.abs(slope) * (jnp.abs(x) + x_size)), fall)
     shortfall = lanes.dot(on_rows, room[: program.local]) + lanes.total(fall)
