@@ -20,6 +20,11 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_tracing() -> bool:
+    """Whether this runs inside `jit`, where even an operation on constants gives a tracer."""
+    return not is_concrete(jax.lax.neg(np.int32(0)))
+
+
 def require(condition: Any, message: str) -> None:
     """Raise `ValueError(message)` if the condition is concrete and false anywhere."""
     if is_concrete(condition) and not np.all(condition):

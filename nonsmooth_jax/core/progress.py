@@ -30,9 +30,12 @@ class ProgressBar:
     def show(self, steps: Array, total: Array | int, record: PyTree, *, last: bool = False) -> None:
         """Update the bar from traced code, and close it if this is the `last` update."""
         values = _largest((steps, jnp.asarray(total), record))
-        jax.debug.callback(functools.partial(self._update, last=last), *values)
+        jax.debug.callback(functools.partial(self.update, last=last), *values)
 
-    def _update(self, steps: Array, total: Array, record: PyTree, *, last: bool) -> None:
+    def update(
+        self, steps: Array, total: Array | int, record: PyTree, *, last: bool = False
+    ) -> None:
+        """The same from Python. In a callback, JAX would print a traceback for Ctrl-C."""
         if self._bar is None:
             from tqdm.auto import tqdm
 

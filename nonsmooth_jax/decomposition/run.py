@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from nonsmooth_jax.core import loop
-from nonsmooth_jax.core.checks import is_concrete
+from nonsmooth_jax.core.checks import is_concrete, is_tracing
 from nonsmooth_jax.core.compilation import compiled_quickly
 from nonsmooth_jax.core.derivatives import undefined_derivative
 from nonsmooth_jax.core.result import Status
@@ -52,8 +52,8 @@ class Numbers(NamedTuple):
 
 def run(problem: Problem, numbers: Numbers, saved: State | None, plan: Plan) -> DecompositionResult:
     """Solve. The answer's lists have one array for each group."""
-    # Only the outermost `jit` may have compiler options. Inside another, even a constant is traced.
-    at_top = is_concrete((problem, numbers, jnp.zeros(1))) and jax.default_backend() == "cpu"
+    # Only the outermost `jit` may have compiler options.
+    at_top = is_concrete((problem, numbers)) and not is_tracing() and jax.default_backend() == "cpu"
     return (compiled_quickly if at_top else jax.jit)(_run)(problem, numbers, saved, plan)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from nonsmooth_jax.core.checks import is_concrete, resolve_max_steps
+from nonsmooth_jax.core.checks import is_concrete, is_tracing, resolve_max_steps
 from nonsmooth_jax.core.compilation import compiled_quickly
 from nonsmooth_jax.core.loop import Loop
 from nonsmooth_jax.core.progress import ProgressBar
@@ -72,7 +72,7 @@ def interior_point(
     """
     max_steps = resolve_max_steps(max_steps, MOST_STEPS)
     length = min(max_steps, MOST_STEPS) if is_concrete(max_steps) else MOST_STEPS
-    host = is_concrete((lp, quadratic, verifier, tol, max_steps)) and not _is_tracing()
+    host = is_concrete((lp, quadratic, verifier, tol, max_steps)) and not is_tracing()
     ordering = ordering_of(lp.A) if host else None
     if reason := refusal(lp.A, ordering):
         raise ValueError(f'The interior-point method {reason}. Use method="pdhg".')
@@ -93,11 +93,6 @@ def interior_point(
     return _run_in_parts(
         lp, judge, sparse, run, float(tol), int(max_steps), stride, deadline, progress
     )
-
-
-def _is_tracing() -> bool:
-    """Inside `jit` even an operation on constants gives a tracer."""
-    return not is_concrete(jax.lax.neg(np.int32(0)))
 
 
 def _judge(
@@ -145,7 +140,7 @@ def _run_in_parts(
             )
             over = late or int(run.status) != Status.MAX_STEPS or stop == max_steps
             if bar is not None:
-                bar.show(run.steps, max_steps, {"error": run.merit}, last=over)
+                bar.update(run.steps, max_steps, {"error": run.merit}, last=over)
             if over:
                 return _answer(jax.device_get(run), lp, np)
     except KeyboardInterrupt:

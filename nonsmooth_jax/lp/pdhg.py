@@ -108,7 +108,7 @@ def pdhg_in_parts(
             run = jax.block_until_ready(compiled_quickly(search.advance)(method, run, stop))
             steps, merit = int(run.steps), float(run.merit)
             if bar is not None:
-                bar.show(run.steps, max_steps, {"error": merit})
+                bar.update(run.steps, max_steps, {"error": merit})
             if _unfinished(run) and steps >= min(inspection, max_steps):
                 if merit > inspected_merit / 2 or steps == max_steps:
                     run = _inspect(verifier, run)
@@ -123,7 +123,7 @@ def pdhg_in_parts(
         raise MethodInterrupted(_answer(run, np)) from None
     finally:
         if bar is not None:
-            bar.show(run.steps, max_steps, {"error": run.merit}, last=True)
+            bar.update(run.steps, max_steps, {"error": run.merit}, last=True)
     return _answer(run, np)
 
 

@@ -3,12 +3,12 @@
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from nonsmooth_jax.core.checks import (
     is_concrete,
+    is_tracing,
     require,
     require_finite,
     require_positive,
@@ -87,8 +87,7 @@ def solve_lp(
 
     problem = lp.as_minimization()
     differentiable = not is_concrete((problem, request.quadratic))
-    # Inside `jit` even an operation on constants gives a tracer.
-    if differentiable or not is_concrete((request, jax.lax.neg(np.int32(0)))):
+    if differentiable or not is_concrete(request) or is_tracing():
         require(
             time_limit is None, "time_limit cannot be kept under jit, vmap or grad: use max_steps"
         )
