@@ -37,7 +37,7 @@ def parser(description, names):
     made.add_argument(
         "--patience",
         type=float,
-        default=10.0,
+        default=30.0,
         help="cut a peer off after this many CPU seconds, or twice our time if that is longer",
     )
     made.add_argument(

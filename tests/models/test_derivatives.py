@@ -55,8 +55,8 @@ def test_gradient_against_finite_differences(name):
     gradient = summary(point)[1]
     for key, value in point.items():
         direction = rng.normal(size=np.shape(value))
-        up, down = (summary(point | {key: value + h * direction})[0] for h in (1e-5, -1e-5))
-        assert_allclose(np.sum(gradient[key] * direction), (up - down) / 2e-5, rtol=1e-3, atol=1e-5)
+        up, down = (summary(point | {key: value + h * direction})[0] for h in (1e-4, -1e-4))
+        assert_allclose(np.sum(gradient[key] * direction), (up - down) / 2e-4, rtol=1e-3, atol=1e-5)
 
 
 def test_repeated_columns_share_a_finite_derivative():
