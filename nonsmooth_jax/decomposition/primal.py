@@ -31,7 +31,6 @@ class Primal(Master):
         self.unit = self.basis.per_coordinate(team.scale.port)
         self.size = len(self.unit)
         self.stepper = Stepper(method, self.unit, None, tol)
-        self.shares = wiring.shares
 
     def locate(self, guess: Guess) -> Array:
         return self.basis.coordinates(guess.ports)
@@ -40,7 +39,7 @@ class Primal(Master):
         return prices
 
     def ask(self, memory: Memory, leeway: Array) -> Terms:
-        ports = self.shares + self.basis.expand(memory.shared.point)
+        ports = self.team.wiring.shares + self.basis.expand(memory.shared.point)
         return coordinator.allocated(self.team, ports, leeway)
 
     def read(self, point: Array, terms: Terms, reply: Reply) -> Reading:
@@ -60,7 +59,8 @@ class Primal(Master):
         return Reading(point, height, -self.basis.collect(reply.price), error, paid, paid == 0)
 
     def recover(self, best: Array, mean: PyTree, bound: Array, raw: Offer) -> tuple[Guess, Offer]:
-        return Guess(self.shares + self.basis.expand(best), mean), Offer(raw.x, mean, bound)
+        ports = self.team.wiring.shares + self.basis.expand(best)
+        return Guess(ports, mean), Offer(raw.x, mean, bound)
 
     def floor(self, record: Record) -> Array:
         return record.lower

@@ -26,7 +26,7 @@ def ceiling(x, target):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["dual", pytest.param("admm", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["dual", "admm"])
 def test_convex_subsystems_with_a_curved_resource_and_a_net(method):
     x = cp.Variable((2, 3))
     cost = cp.sum(cp.norm(x - TARGETS, axis=1)) + 0.3 * cp.sum(cp.abs(x))
